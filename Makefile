@@ -11,21 +11,22 @@ demo: .venv/.ready
 	$(BIN)/sfft-survey demo demo --quiet rules
 
 test: .venv/.ready
-	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow" --ignore tests/reduce
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow" --ignore tests/reduce/test_reduction.py
 
 test-slow: .venv/.dev $(CUPY)/.ready
-	SFFT_CUPY_PATH=$(CUPY) $(BIN)/pytest -n 2 --dist loadgroup -m slow --ignore tests/reduce
+	SFFT_CUPY_PATH=$(CUPY) $(BIN)/pytest -n 2 --dist loadgroup -m slow --ignore tests/reduce/test_reduction.py
 
 test-slurm: .venv/.ready
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/slurm/run.sh
 
 test-reduce: .venv-reduce/.ready
-	.venv-reduce/bin/pytest tests/reduce
+	.venv-reduce/bin/pytest tests/reduce/test_reduction.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile rules
 
 bench: .venv/.ready .venv-peers/.ready

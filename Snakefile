@@ -19,7 +19,7 @@ include: "rules/report.smk"
 rule all:
     default_target: True
     input:
-        layout.path("report.html"),
+        results("report.html"),
         [layout.each_field(name) for name in ("candidates.ecsv", "lightcurves.ecsv")],
         [layout.each_coadd(name) for name in ("coadd.fits", "catalog.ecsv", "coadd.jpg")],
         [layout.each_pair(name) for name in (*PAIR_RESULTS, *outcome.pair_figures(layout))],
@@ -27,10 +27,11 @@ rule all:
 
 
 onstart:
-    survey.start(layout, local=workflow.local_exec, with_conda=WITH_CONDA)
+    startup.start(layout, local=workflow.local_exec, with_conda=WITH_CONDA)
 
 
 onsuccess:
+    startup.finish(layout)
     outcome.succeeded(layout)
 
 

@@ -18,12 +18,12 @@ from sfftcore import sources, stats
 from sfftcore.align import sky
 from sfftcore.align.overview import look_over
 from sfftcore.align.resample import Resampler
+from sfftcore.detect.census import measure_sources
 from sfftcore.grid import Grid
 from sfftcore.image import Box, Frame
 from sfftcore.io.mosaic import Source, open_mosaic
 from sfftcore.io.product import grid_header
 from sfftcore.psf import measure
-from sfftcore.stages.coadd import measure_sources
 
 COLUMNS = "X_IMAGE Y_IMAGE FLUX_AUTO FLUXERR_AUTO FLAGS"
 

@@ -31,14 +31,14 @@ from common import (
 from mosaics import write_pair
 
 from sfftcore import backend, pipeline, stats
+from sfftcore.difference.decorrelate import Subtraction, decorrelate
+from sfftcore.difference.noise import error_map
 from sfftcore.image import Box, Frame, Pair
-from sfftcore.job import peak_megabytes
 from sfftcore.match.crossconvolve import Filters, convolved_pair, fill_missing
-from sfftcore.match.decorrelate import Subtraction, decorrelate
 from sfftcore.match.fit import MAX_GAIN_SQUARED, fit_kernel
 from sfftcore.match.fitted import Fit
-from sfftcore.match.noise import error_map
 from sfftcore.options import DecorrelationOptions, NoiseOptions
+from sfftcore.runner.job import peak_megabytes
 from sfftcore.sfft import normal, penalty, solver
 from sfftcore.sfft.kernel import Model
 

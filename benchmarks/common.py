@@ -14,7 +14,7 @@ import numpy as np
 import yaml
 
 from sfftcore import backend
-from sfftcore.evaluate import quality
+from sfftcore.detect import verdict as quality
 from sfftcore.image import Array, Box, Pair
 from sfftcore.io.fitsfile import open_plane
 from sfftcore.io.product import open_product

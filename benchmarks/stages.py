@@ -9,7 +9,7 @@ from common import EPOCHS, THREADS, fastest, peak_memory, print_table, run_workf
 from mosaics import write_pair
 
 from sfftcore.io.files import read_json
-from sfftcore.survey import resources
+from sfftcore.runner import resources
 from sfftcore.survey.load import load_file
 
 PAIR = f"results/main/F200W/pairs/{'__'.join(EPOCHS)}"

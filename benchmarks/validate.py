@@ -23,17 +23,19 @@ from common import (
 from scipy import ndimage
 
 from sfftcore import pipeline, sources, stats
+from sfftcore.detect import verdict as quality
+from sfftcore.detect.census import measure_sources
 from sfftcore.detect.hosts import find_hosts
-from sfftcore.evaluate import injection, methods, quality
+from sfftcore.difference import stack
 from sfftcore.grid import magnitude
 from sfftcore.image import Frame, Pair
 from sfftcore.io import alardlupton
 from sfftcore.io.mosaic import Source, describe
-from sfftcore.match import coadd, crossvalidate
+from sfftcore.match import crossvalidate
 from sfftcore.options import DecorrelationOptions
 from sfftcore.psf import measure
 from sfftcore.simulate.observe import grid_of
-from sfftcore.stages.coadd import measure_sources
+from sfftcore.studies import injection, methods
 
 PRESETS = ("paper", "best")
 SEED = 1000  # The constants were tuned on seeds below 10.
@@ -286,9 +288,9 @@ def strength(folder):
 def coadds(folder):
     pair, settings = abell_pair(folder / "abell"), settings_for("best")
     frames, fit = [pair.reference, pair.science], pipeline.match_pair(pair, settings, CPU)[1]
-    epochs = [coadd.Epoch(frames[0], None), coadd.Epoch(frames[1], fit.kernel.at)]
-    ours = coadd.coadd(epochs, DecorrelationOptions.of(settings["decorrelation"]), CPU)
-    weights, mean = coadd.weighted_mean(frames)
+    epochs = [stack.Epoch(frames[0], None), stack.Epoch(frames[1], fit.kernel.at)]
+    ours = stack.coadd(epochs, DecorrelationOptions.of(settings["decorrelation"]), CPU)
+    weights, mean = stack.weighted_mean(frames)
     mean_error = np.sqrt(
         sum(np.nan_to_num(w * f.error) ** 2 for w, f in zip(weights, frames, strict=True))
     )

@@ -6,11 +6,11 @@ rule anchor:
     input:
         layout.image_files,
     output:
-        layout.path("{field}/anchor.json"),
+        results("{field}/anchor.json"),
     log:
-        log_of(f"{{field}}/anchor"),
+        results("logs/{field}/anchor.log"),
     benchmark:
-        benchmark_of(f"{{field}}/anchor")
+        results("benchmarks/{field}/anchor.tsv")
     conda:
         layout.environment()
     threads: layout.threads("anchor")
@@ -18,8 +18,8 @@ rule anchor:
         **layout.resources("anchor"),
     params:
         source=layout.source,
-        reduced=lambda w: bool(layout.entry(w).exposures),
         stamps=layout.image_stamps(layout.image_files),
+        code=code_of("anchor"),
     script:
         "../scripts/anchor.py"
 
@@ -29,12 +29,13 @@ rule align:
     input:
         files=layout.entry_files,
         anchor=layout.align_anchor,
+        changes=startup.watch(layout, workflow),
     output:
-        layout.in_series("aligned/{epoch}.fits"),
+        results("{field}/{filter}/aligned/{epoch}.fits"),
     log:
-        log_of(f"{SERIES}/{{epoch}}/align"),
+        results("logs/{field}/{filter}/{epoch}/align.log"),
     benchmark:
-        benchmark_of(f"{SERIES}/{{epoch}}/align")
+        results("benchmarks/{field}/{filter}/{epoch}/align.tsv")
     conda:
         layout.environment()
     threads: layout.threads("align")
@@ -45,8 +46,10 @@ rule align:
             "align.refine", "align.max_offset_arcsec", "align.subtract_sky", "align.sky_box", "psf"
         ),
         source=layout.source,
-        entry=layout.entry_facts,
+        listed=layout.listed,
+        psf=layout.psf,
         grid=layout.grid,
         stamps=layout.image_stamps(layout.entry_files),
+        code=code_of("align"),
     script:
         "../scripts/align.py"

@@ -6,11 +6,11 @@ rule coadd:
     input:
         unpack(layout.coadd_inputs),
     output:
-        layout.in_series("coadd.fits"),
+        results("{field}/{filter}/coadd.fits"),
     log:
-        log_of(f"{SERIES}/coadd"),
+        results("logs/{field}/{filter}/coadd.log"),
     benchmark:
-        benchmark_of(f"{SERIES}/coadd")
+        results("benchmarks/{field}/{filter}/coadd.tsv")
     conda:
         layout.environment(gpu=True)
     threads: layout.threads("coadd")
@@ -20,33 +20,41 @@ rule coadd:
         settings=layout.uses("decorrelation"),
         epochs=layout.members,
         matched=layout.matched,
+        code=code_of("coadd"),
     script:
         "../scripts/coadd.py"
 
 
 use rule coadd as reference with:
     output:
-        layout.in_series("references/{science}.fits"),
+        results("{field}/{filter}/references/{science}.fits"),
     log:
-        log_of(f"{SERIES}/{{science}}/reference"),
+        results("logs/{field}/{filter}/{science}/reference.log"),
     benchmark:
-        benchmark_of(f"{SERIES}/{{science}}/reference")
+        results("benchmarks/{field}/{filter}/{science}/reference.tsv")
+    params:
+        settings=layout.uses("decorrelation"),
+        epochs=layout.members,
+        matched=layout.matched,
+        code=code_of("reference", "coadd"),
 
 
 rule catalog:
     """The sources of a coadd."""
     input:
-        layout.in_series("coadd.fits"),
+        results("{field}/{filter}/coadd.fits"),
     output:
-        layout.in_series("catalog.ecsv"),
+        results("{field}/{filter}/catalog.ecsv"),
     log:
-        log_of(f"{SERIES}/catalog"),
+        results("logs/{field}/{filter}/catalog.log"),
     benchmark:
-        benchmark_of(f"{SERIES}/catalog")
+        results("benchmarks/{field}/{filter}/catalog.tsv")
     conda:
         layout.environment()
     threads: 1
     resources:
         **layout.resources("catalog"),
+    params:
+        code=code_of("catalog"),
     script:
         "../scripts/catalog.py"

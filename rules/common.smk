@@ -1,15 +1,15 @@
 # The survey's plan, and the helpers that the rules share.
 
-from sfftcore.survey import outcome
-from sfftcore.survey import run as survey
-from sfftcore.survey.layout import LABEL
-from sfftcore.survey.reduction import Reduction
+from sfftcore.runner import outcome, startup
+from sfftcore.runner.code import code_of
+from sfftcore.runner.layout import LABEL
+from sfftcore.runner.reduction import Reduction
 
-FORCED = bool(workflow.dag_settings and workflow.dag_settings.forceall)
-layout = survey.prepare(config, workflow.configfiles, workflow.is_main_process, FORCED)
-settings = layout.settings
+layout = startup.prepare(config, workflow)
 reduction = Reduction(layout)
+settings, results, each_tile = layout.settings, layout.path, layout.each_tile
 WITH_CONDA = "CONDA" in {each.name for each in workflow.deployment_settings.deployment_method}
+PAIR_RESULTS = ("mask.fits", "kernel.fits", "difference.fits", "quality.json", "candidates.ecsv")
 
 
 wildcard_constraints:
@@ -25,18 +25,3 @@ wildcard_constraints:
 
 def intermediate(path):
     return path if settings["keep_intermediates"] else temp(path)
-
-
-def log_of(name):
-    return layout.path(f"logs/{name}.log")
-
-
-def benchmark_of(name):
-    return layout.path(f"benchmarks/{name}.tsv")
-
-
-PAIR_RESULTS = ("mask.fits", "kernel.fits", "difference.fits", "quality.json", "candidates.ecsv")
-EPOCH = "{field}/{filter}/{epoch}"
-SERIES = "{field}/{filter}"
-FITTED = "{field}/{filter}/{kind}/{reference}__{science}"
-PAIR = "{field}/{filter}/pairs/{reference}__{science}"

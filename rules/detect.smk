@@ -4,15 +4,17 @@
 rule assemble:
     """The tiles, joined without seams."""
     input:
-        science=layout.science,
-        differences=layout.tiles("difference", "pairs"),
-        snr=layout.tiles("snr", "pairs"),
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        differences=each_tile(
+            "work/{field}/{filter}/pairs/{reference}__{science}/difference.{tile}.fits"
+        ),
+        snr=each_tile("work/{field}/{filter}/pairs/{reference}__{science}/snr.{tile}.fits"),
     output:
-        layout.in_pair("difference.fits", "pairs"),
+        results("{field}/{filter}/pairs/{reference}__{science}/difference.fits"),
     log:
-        log_of(f"{PAIR}/assemble"),
+        results("logs/{field}/{filter}/pairs/{reference}__{science}/assemble.log"),
     benchmark:
-        benchmark_of(f"{PAIR}/assemble")
+        results("benchmarks/{field}/{filter}/pairs/{reference}__{science}/assemble.tsv")
     conda:
         layout.environment()
     threads: 1
@@ -20,37 +22,26 @@ rule assemble:
         **layout.resources("assemble"),
     params:
         tiling=layout.tiling,
+        code=code_of("assemble"),
     script:
         "../scripts/assemble.py"
 
 
 rule quality:
-    """The pair's verdict, candidates, overview and diagnostics."""
+    """The pair's verdict and candidates."""
     input:
         reference=layout.reference,
-        science=layout.science,
-        kernel=layout.in_pair("kernel.fits", "pairs"),
-        mask=layout.in_pair("mask.fits", "pairs"),
-        difference=layout.in_pair("difference.fits", "pairs"),
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        kernel=results("{field}/{filter}/pairs/{reference}__{science}/kernel.fits"),
+        mask=results("{field}/{filter}/pairs/{reference}__{science}/mask.fits"),
+        difference=results("{field}/{filter}/pairs/{reference}__{science}/difference.fits"),
     output:
-        quality=layout.in_pair("quality.json", "pairs"),
-        candidates=layout.in_pair("candidates.ecsv", "pairs"),
-        overview=report(
-            layout.in_pair("overview.jpg", "pairs"),
-            caption="captions/overview.rst",
-            category="Pairs",
-            labels={"of": "{field} {filter} {reference} {science}", "figure": "overview"},
-        ),
-        diagnostics=report(
-            layout.in_pair("diagnostics.png", "pairs"),
-            caption="captions/diagnostics.rst",
-            category="Pairs",
-            labels={"of": "{field} {filter} {reference} {science}", "figure": "diagnostics"},
-        ),
+        quality=results("{field}/{filter}/pairs/{reference}__{science}/quality.json"),
+        candidates=results("{field}/{filter}/pairs/{reference}__{science}/candidates.ecsv"),
     log:
-        log_of(f"{PAIR}/quality"),
+        results("logs/{field}/{filter}/pairs/{reference}__{science}/quality.log"),
     benchmark:
-        benchmark_of(f"{PAIR}/quality")
+        results("benchmarks/{field}/{filter}/pairs/{reference}__{science}/quality.tsv")
     conda:
         layout.environment()
     threads: 1
@@ -58,6 +49,7 @@ rule quality:
         **layout.resources("quality"),
     params:
         settings=layout.uses("quality"),
+        code=code_of("quality"),
     script:
         "../scripts/quality.py"
 
@@ -68,13 +60,13 @@ rule summary:
         candidates=lambda w: layout.each_pair("candidates.ecsv", w.field),
         differences=lambda w: layout.each_pair("difference.fits", w.field),
     output:
-        candidates=layout.path("{field}/candidates.ecsv"),
-        regions=layout.path("{field}/candidates.reg"),
-        lightcurves=layout.path("{field}/lightcurves.ecsv"),
+        candidates=results("{field}/candidates.ecsv"),
+        regions=results("{field}/candidates.reg"),
+        lightcurves=results("{field}/lightcurves.ecsv"),
     log:
-        log_of(f"{{field}}/summary"),
+        results("logs/{field}/summary.log"),
     benchmark:
-        benchmark_of(f"{{field}}/summary")
+        results("benchmarks/{field}/summary.tsv")
     conda:
         layout.environment()
     threads: 1
@@ -82,5 +74,6 @@ rule summary:
         **layout.resources("summary"),
     params:
         targets=[list(target) for target in layout.plan.targets],
+        code=code_of("summary"),
     script:
         "../scripts/summary.py"

@@ -5,21 +5,22 @@ rule inject:
     """Injection and recovery."""
     input:
         reference=layout.reference,
-        science=layout.science,
-        kernel=layout.in_pair("kernel.fits", "pairs"),
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        kernel=results("{field}/{filter}/pairs/{reference}__{science}/kernel.fits"),
+        guidance=layout.guiding_files("file", "regions", "weights"),
     output:
-        trials=layout.in_pair("injection.ecsv", "pairs"),
-        summary=layout.in_pair("injection.json", "pairs"),
+        trials=results("{field}/{filter}/pairs/{reference}__{science}/injection.ecsv"),
+        summary=results("{field}/{filter}/pairs/{reference}__{science}/injection.json"),
         figure=report(
-            layout.in_pair("injection.png", "pairs"),
+            results("{field}/{filter}/pairs/{reference}__{science}/injection.png"),
             caption="captions/injection.rst",
             category="Studies",
             labels={"of": "{field} {filter} {reference} {science}", "figure": "injection"},
         ),
     log:
-        log_of(f"{PAIR}/inject"),
+        results("logs/{field}/{filter}/pairs/{reference}__{science}/inject.log"),
     benchmark:
-        benchmark_of(f"{PAIR}/inject")
+        results("benchmarks/{field}/{filter}/pairs/{reference}__{science}/inject.tsv")
     conda:
         layout.environment()
     threads: layout.threads("evaluate")
@@ -32,11 +33,14 @@ rule inject:
             "mask.clip_sigma",
             "mask.max_change_mag",
             "decorrelation",
-            "noise.calibrate",
+            "noise",
             "detect",
             "evaluate.injection_rounds",
             "seed",
         ),
+        guidance=layout.guidance("file", "regions", "weights", "targets"),
+        stamps=layout.stamps(layout.guiding_files("file", "regions", "weights")),
+        code=code_of("inject"),
     script:
         "../scripts/inject.py"
 
@@ -45,20 +49,20 @@ rule compare:
     """The paper's six methods, and ours."""
     input:
         reference=layout.reference,
-        science=layout.science,
-        kernel=layout.in_pair("kernel.fits", "pairs"),
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        kernel=results("{field}/{filter}/pairs/{reference}__{science}/kernel.fits"),
     output:
-        summary=layout.in_pair("comparison.json", "pairs"),
+        summary=results("{field}/{filter}/pairs/{reference}__{science}/comparison.json"),
         figure=report(
-            layout.in_pair("comparison.png", "pairs"),
+            results("{field}/{filter}/pairs/{reference}__{science}/comparison.png"),
             caption="captions/comparison.rst",
             category="Studies",
             labels={"of": "{field} {filter} {reference} {science}", "figure": "comparison"},
         ),
     log:
-        log_of(f"{PAIR}/compare"),
+        results("logs/{field}/{filter}/pairs/{reference}__{science}/compare.log"),
     benchmark:
-        benchmark_of(f"{PAIR}/compare")
+        results("benchmarks/{field}/{filter}/pairs/{reference}__{science}/compare.tsv")
     conda:
         layout.environment()
     threads: layout.threads("evaluate")
@@ -66,6 +70,7 @@ rule compare:
         **layout.resources("dense study"),
     params:
         settings=layout.uses("kernel.half_width", "kernel.knot_spacing"),
+        code=code_of("compare"),
     script:
         "../scripts/compare.py"
 
@@ -74,20 +79,20 @@ rule sweep:
     """The paper's sweep of lambda."""
     input:
         reference=layout.reference,
-        science=layout.science,
-        kernel=layout.in_pair("kernel.fits", "pairs"),
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        kernel=results("{field}/{filter}/pairs/{reference}__{science}/kernel.fits"),
     output:
-        summary=layout.in_pair("sweep.json", "pairs"),
+        summary=results("{field}/{filter}/pairs/{reference}__{science}/sweep.json"),
         figure=report(
-            layout.in_pair("sweep.png", "pairs"),
+            results("{field}/{filter}/pairs/{reference}__{science}/sweep.png"),
             caption="captions/sweep.rst",
             category="Studies",
             labels={"of": "{field} {filter} {reference} {science}", "figure": "sweep"},
         ),
     log:
-        log_of(f"{PAIR}/sweep"),
+        results("logs/{field}/{filter}/pairs/{reference}__{science}/sweep.log"),
     benchmark:
-        benchmark_of(f"{PAIR}/sweep")
+        results("benchmarks/{field}/{filter}/pairs/{reference}__{science}/sweep.tsv")
     conda:
         layout.environment()
     threads: layout.threads("evaluate")
@@ -95,5 +100,6 @@ rule sweep:
         **layout.resources("dense study"),
     params:
         settings=layout.uses("kernel.half_width", "kernel.knot_spacing"),
+        code=code_of("sweep"),
     script:
         "../scripts/sweep.py"

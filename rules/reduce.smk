@@ -4,11 +4,11 @@
 # Fetches or finds the reference files, on the submitting machine: nodes may be offline.
 rule references:
     output:
-        reduction.in_epoch("references.json"),
+        results("{field}/{filter}/exposures/{epoch}/references.json"),
     log:
-        log_of(f"{EPOCH}/references"),
+        results("logs/{field}/{filter}/{epoch}/references.log"),
     benchmark:
-        benchmark_of(f"{EPOCH}/references")
+        results("benchmarks/{field}/{filter}/{epoch}/references.tsv")
     localrule: True
     conda:
         layout.environment(reduce=True)
@@ -20,6 +20,7 @@ rule references:
         cache=lambda w: settings["reduce"]["crds"]["path"],
         fetch=settings["reduce"]["crds"]["fetch"],
         wanted=reduction.to_fetch,
+        code=code_of("references"),
     script:
         "../scripts/references.py"
 
@@ -28,13 +29,13 @@ rule detector1:
     """Stage 1 of jwst: from a ramp to a rate."""
     input:
         image=reduction.at_level("uncal"),
-        references=reduction.in_epoch("references.json"),
+        references=results("{field}/{filter}/exposures/{epoch}/references.json"),
     output:
-        intermediate(reduction.file("rate.fits")),
+        intermediate(results("{field}/{filter}/exposures/{epoch}/{exposure}_rate.fits")),
     log:
-        log_of(f"{EPOCH}/{{exposure}}/detector1"),
+        results("logs/{field}/{filter}/{epoch}/{exposure}/detector1.log"),
     benchmark:
-        benchmark_of(f"{EPOCH}/{{exposure}}/detector1")
+        results("benchmarks/{field}/{filter}/{epoch}/{exposure}/detector1.tsv")
     conda:
         layout.environment(reduce=True)
     threads: 1
@@ -44,8 +45,8 @@ rule detector1:
         settings=reduction.crds,
         cache=lambda w: settings["reduce"]["crds"]["path"],
         stage=reduction.stage(1),
-        original=reduction.original,
-        stamps=reduction.stamp,
+        stamps=layout.stamps(reduction.original),
+        code=code_of("detector1", "calibrate"),
     script:
         "../scripts/calibrate.py"
 
@@ -54,13 +55,13 @@ rule image2:
     """Stage 2 of jwst: WCS, flat field and flux unit."""
     input:
         image=reduction.at_level("rate"),
-        references=reduction.in_epoch("references.json"),
+        references=results("{field}/{filter}/exposures/{epoch}/references.json"),
     output:
-        reduction.file("cal.fits"),
+        results("{field}/{filter}/exposures/{epoch}/{exposure}_cal.fits"),
     log:
-        log_of(f"{EPOCH}/{{exposure}}/image2"),
+        results("logs/{field}/{filter}/{epoch}/{exposure}/image2.log"),
     benchmark:
-        benchmark_of(f"{EPOCH}/{{exposure}}/image2")
+        results("benchmarks/{field}/{filter}/{epoch}/{exposure}/image2.tsv")
     conda:
         layout.environment(reduce=True)
     threads: 1
@@ -70,8 +71,8 @@ rule image2:
         settings=reduction.crds,
         cache=lambda w: settings["reduce"]["crds"]["path"],
         stage=reduction.stage(2),
-        original=reduction.original,
-        stamps=reduction.stamp,
+        stamps=layout.stamps(reduction.original),
+        code=code_of("image2", "calibrate"),
     script:
         "../scripts/calibrate.py"
 
@@ -82,12 +83,12 @@ rule clean:
         image=reduction.at_level("cal"),
         template=reduction.template,
     output:
-        image=reduction.file("clean.fits"),
-        sources=reduction.file("sources.json"),
+        image=results("{field}/{filter}/exposures/{epoch}/{exposure}_clean.fits"),
+        sources=results("{field}/{filter}/exposures/{epoch}/{exposure}_sources.json"),
     log:
-        log_of(f"{EPOCH}/{{exposure}}/clean"),
+        results("logs/{field}/{filter}/{epoch}/{exposure}/clean.log"),
     benchmark:
-        benchmark_of(f"{EPOCH}/{{exposure}}/clean")
+        results("benchmarks/{field}/{filter}/{epoch}/{exposure}/clean.tsv")
     conda:
         layout.environment(reduce=True)
     threads: 1
@@ -97,8 +98,8 @@ rule clean:
         settings=layout.uses("reduce.stripes"),
         template=reduction.template_name,
         snowblind=reduction.needs_snowblind,
-        original=reduction.original,
-        stamps=layout.stamps(reduction.template, lambda w: [reduction.original(w)]),
+        stamps=layout.stamps(reduction.template, reduction.original),
+        code=code_of("clean"),
     script:
         "../scripts/clean.py"
 
@@ -109,11 +110,11 @@ rule register_exposures:
         sources=reduction.each("sources.json"),
         anchor=layout.anchor,
     output:
-        reduction.in_epoch("registration.json"),
+        results("{field}/{filter}/exposures/{epoch}/registration.json"),
     log:
-        log_of(f"{EPOCH}/register_exposures"),
+        results("logs/{field}/{filter}/{epoch}/register_exposures.log"),
     benchmark:
-        benchmark_of(f"{EPOCH}/register_exposures")
+        results("benchmarks/{field}/{filter}/{epoch}/register_exposures.tsv")
     conda:
         layout.environment(reduce=True)
     threads: 1
@@ -123,6 +124,7 @@ rule register_exposures:
         settings=layout.uses("align.max_offset_arcsec"),
         grid=layout.grid,
         footprints=reduction.footprints,
+        code=code_of("register_exposures"),
     script:
         "../scripts/register_exposures.py"
 
@@ -131,13 +133,13 @@ rule drizzle:
     """Outlier rejection, and one resampling straight onto the field's grid."""
     input:
         images=reduction.each("clean.fits"),
-        registration=reduction.in_epoch("registration.json"),
+        registration=results("{field}/{filter}/exposures/{epoch}/registration.json"),
     output:
-        layout.in_series("mosaics/{epoch}.fits"),
+        results("{field}/{filter}/mosaics/{epoch}.fits"),
     log:
-        log_of(f"{EPOCH}/drizzle"),
+        results("logs/{field}/{filter}/{epoch}/drizzle.log"),
     benchmark:
-        benchmark_of(f"{EPOCH}/drizzle")
+        results("benchmarks/{field}/{filter}/{epoch}/drizzle.tsv")
     conda:
         layout.environment(reduce=True)
     threads: 1
@@ -153,5 +155,6 @@ rule drizzle:
             }
         },
         grid=layout.grid,
+        code=code_of("drizzle"),
     script:
         "../scripts/drizzle.py"

@@ -1,27 +1,67 @@
-# The coadds' figures, and the page that holds every figure.
+# The figures of pairs and coadds, and the page that holds them all.
+
+
+rule pair_figures:
+    """A pair's overview and diagnostics."""
+    input:
+        reference=layout.reference,
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        kernel=results("{field}/{filter}/pairs/{reference}__{science}/kernel.fits"),
+        mask=results("{field}/{filter}/pairs/{reference}__{science}/mask.fits"),
+        difference=results("{field}/{filter}/pairs/{reference}__{science}/difference.fits"),
+        quality=results("{field}/{filter}/pairs/{reference}__{science}/quality.json"),
+        candidates=results("{field}/{filter}/pairs/{reference}__{science}/candidates.ecsv"),
+    output:
+        overview=report(
+            results("{field}/{filter}/pairs/{reference}__{science}/overview.jpg"),
+            caption="captions/overview.rst",
+            category="Pairs",
+            labels={"of": "{field} {filter} {reference} {science}", "figure": "overview"},
+        ),
+        diagnostics=report(
+            results("{field}/{filter}/pairs/{reference}__{science}/diagnostics.png"),
+            caption="captions/diagnostics.rst",
+            category="Pairs",
+            labels={"of": "{field} {filter} {reference} {science}", "figure": "diagnostics"},
+        ),
+    log:
+        results("logs/{field}/{filter}/pairs/{reference}__{science}/pair_figures.log"),
+    benchmark:
+        results("benchmarks/{field}/{filter}/pairs/{reference}__{science}/pair_figures.tsv")
+    conda:
+        layout.environment()
+    threads: 1
+    resources:
+        **layout.resources("pair_figures"),
+    params:
+        code=code_of("pair_figures"),
+    script:
+        "../scripts/pair_figures.py"
 
 
 rule coadd_figure:
     """A coadd beside its first epoch."""
     input:
         epoch=lambda w: layout.aligned(w, layout.members(w)[0]),
-        coadd=layout.in_series("coadd.fits"),
+        coadd=results("{field}/{filter}/coadd.fits"),
     output:
         report(
-            layout.in_series("coadd.jpg"),
+            results("{field}/{filter}/coadd.jpg"),
             caption="captions/coadd.rst",
             category="Coadds",
             labels={"of": "{field} {filter}", "figure": "coadd"},
         ),
     log:
-        log_of(f"{SERIES}/coadd_figure"),
+        results("logs/{field}/{filter}/coadd_figure.log"),
     benchmark:
-        benchmark_of(f"{SERIES}/coadd_figure")
+        results("benchmarks/{field}/{filter}/coadd_figure.tsv")
     conda:
         layout.environment()
     threads: 1
     resources:
         **layout.resources("coadd_figure"),
+    params:
+        code=code_of("coadd_figure"),
     script:
         "../scripts/coadd_figure.py"
 
@@ -35,11 +75,11 @@ rule page:
         figures=[layout.each_pair(name) for name in outcome.pair_figures(layout)],
         coadds=[layout.each_coadd(name) for name in ("coadd.jpg", "catalog.ecsv")],
     output:
-        layout.path("report.html"),
+        results("report.html"),
     log:
-        log_of("page"),
+        results("logs/page.log"),
     benchmark:
-        benchmark_of("page")
+        results("benchmarks/page.tsv")
     conda:
         layout.environment()
     threads: 1
@@ -47,5 +87,6 @@ rule page:
         **layout.resources("summary"),
     params:
         survey=lambda w: outcome.report_contents(layout),
+        code=code_of("page"),
     script:
         "../scripts/page.py"

@@ -5,13 +5,17 @@ rule cross_convolve:
     """Each image with the other's PSF."""
     input:
         reference=layout.reference,
-        science=layout.science,
+        science=results("{field}/{filter}/aligned/{science}.fits"),
     output:
-        intermediate(layout.in_tile("convolved")),
+        intermediate(
+            results("work/{field}/{filter}/{kind}/{reference}__{science}/convolved.{tile}.fits")
+        ),
     log:
-        log_of(f"{FITTED}/cross_convolve.{{tile}}"),
+        results("logs/{field}/{filter}/{kind}/{reference}__{science}/cross_convolve.{tile}.log"),
     benchmark:
-        benchmark_of(f"{FITTED}/cross_convolve.{{tile}}")
+        results(
+            "benchmarks/{field}/{filter}/{kind}/{reference}__{science}/cross_convolve.{tile}.tsv"
+        )
     conda:
         layout.environment(gpu=True)
     threads: layout.threads("cross_convolve")
@@ -20,6 +24,7 @@ rule cross_convolve:
     params:
         settings=layout.uses("kernel.cross_convolve"),
         tiling=layout.tiling,
+        code=code_of("cross_convolve"),
     script:
         "../scripts/cross_convolve.py"
 
@@ -28,16 +33,19 @@ rule mask:
     """The pixels of constant sources."""
     input:
         reference=layout.reference,
-        science=layout.science,
-        convolved=layout.in_tile("convolved"),
-        file=layout.user_input("mask", "file"),
-        regions=layout.user_input("mask", "regions"),
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        convolved=results(
+            "work/{field}/{filter}/{kind}/{reference}__{science}/convolved.{tile}.fits"
+        ),
+        guidance=layout.guiding_files("file", "regions"),
     output:
-        intermediate(layout.in_tile("mask")),
+        intermediate(
+            results("work/{field}/{filter}/{kind}/{reference}__{science}/mask.{tile}.fits")
+        ),
     log:
-        log_of(f"{FITTED}/mask.{{tile}}"),
+        results("logs/{field}/{filter}/{kind}/{reference}__{science}/mask.{tile}.log"),
     benchmark:
-        benchmark_of(f"{FITTED}/mask.{{tile}}")
+        results("benchmarks/{field}/{filter}/{kind}/{reference}__{science}/mask.{tile}.tsv")
     conda:
         layout.environment()
     threads: 1
@@ -46,11 +54,9 @@ rule mask:
     params:
         settings=layout.uses("mask.detection_sigma", "mask.clip_sigma", "mask.max_change_mag"),
         tiling=layout.tiling,
-        file=layout.user_file("mask", "file"),
-        targets=layout.target_pixels,
-        stamps=layout.stamps(
-            layout.user_input("mask", "file"), layout.user_input("mask", "regions")
-        ),
+        guidance=layout.guidance("file", "regions", "targets"),
+        stamps=layout.stamps(layout.guiding_files("file", "regions")),
+        code=code_of("mask"),
     script:
         "../scripts/mask.py"
 
@@ -59,16 +65,20 @@ rule solve:
     """The SFFT fit."""
     input:
         reference=layout.reference,
-        science=layout.science,
-        convolved=layout.in_tile("convolved"),
-        mask=layout.in_tile("mask"),
-        weights=layout.user_input("kernel", "regularization_weights"),
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        convolved=results(
+            "work/{field}/{filter}/{kind}/{reference}__{science}/convolved.{tile}.fits"
+        ),
+        mask=results("work/{field}/{filter}/{kind}/{reference}__{science}/mask.{tile}.fits"),
+        guidance=layout.guiding_files("weights"),
     output:
-        intermediate(layout.in_tile("kernel")),
+        intermediate(
+            results("work/{field}/{filter}/{kind}/{reference}__{science}/kernel.{tile}.fits")
+        ),
     log:
-        log_of(f"{FITTED}/solve.{{tile}}"),
+        results("logs/{field}/{filter}/{kind}/{reference}__{science}/solve.{tile}.log"),
     benchmark:
-        benchmark_of(f"{FITTED}/solve.{{tile}}")
+        results("benchmarks/{field}/{filter}/{kind}/{reference}__{science}/solve.{tile}.tsv")
     conda:
         layout.environment(gpu=True)
     threads: layout.threads("solve")
@@ -77,8 +87,9 @@ rule solve:
     params:
         settings=layout.uses("kernel"),
         tiling=layout.tiling,
-        weights=layout.user_file("kernel", "regularization_weights"),
-        stamps=layout.stamps(layout.user_input("kernel", "regularization_weights")),
+        guidance=layout.guidance("weights"),
+        stamps=layout.stamps(layout.guiding_files("weights")),
+        code=code_of("solve"),
     script:
         "../scripts/solve.py"
 
@@ -86,16 +97,16 @@ rule solve:
 rule gather:
     """The tiles' masks and kernels. These are kept, so later steps can change without a new solve."""
     input:
-        science=layout.science,
-        masks=layout.tiles("mask"),
-        kernels=layout.tiles("kernel"),
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        masks=each_tile("work/{field}/{filter}/{kind}/{reference}__{science}/mask.{tile}.fits"),
+        kernels=each_tile("work/{field}/{filter}/{kind}/{reference}__{science}/kernel.{tile}.fits"),
     output:
-        mask=layout.in_pair("mask.fits"),
-        kernel=layout.in_pair("kernel.fits"),
+        mask=results("{field}/{filter}/{kind}/{reference}__{science}/mask.fits"),
+        kernel=results("{field}/{filter}/{kind}/{reference}__{science}/kernel.fits"),
     log:
-        log_of(f"{FITTED}/gather"),
+        results("logs/{field}/{filter}/{kind}/{reference}__{science}/gather.log"),
     benchmark:
-        benchmark_of(f"{FITTED}/gather")
+        results("benchmarks/{field}/{filter}/{kind}/{reference}__{science}/gather.tsv")
     conda:
         layout.environment()
     threads: 1
@@ -103,6 +114,7 @@ rule gather:
         **layout.resources("gather"),
     params:
         tiling=layout.tiling,
+        code=code_of("gather"),
     script:
         "../scripts/gather.py"
 
@@ -111,14 +123,16 @@ rule subtract:
     """Subtraction and decorrelation."""
     input:
         reference=layout.reference,
-        science=layout.science,
-        kernel=layout.in_pair("kernel.fits", "pairs"),
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        kernel=results("{field}/{filter}/pairs/{reference}__{science}/kernel.fits"),
     output:
-        intermediate(layout.in_tile("difference", "pairs")),
+        intermediate(
+            results("work/{field}/{filter}/pairs/{reference}__{science}/difference.{tile}.fits")
+        ),
     log:
-        log_of(f"{PAIR}/subtract.{{tile}}"),
+        results("logs/{field}/{filter}/pairs/{reference}__{science}/subtract.{tile}.log"),
     benchmark:
-        benchmark_of(f"{PAIR}/subtract.{{tile}}")
+        results("benchmarks/{field}/{filter}/pairs/{reference}__{science}/subtract.{tile}.tsv")
     conda:
         layout.environment(gpu=True)
     threads: layout.threads("subtract")
@@ -127,6 +141,7 @@ rule subtract:
     params:
         settings=layout.uses("decorrelation"),
         tiling=layout.tiling,
+        code=code_of("subtract"),
     script:
         "../scripts/subtract.py"
 
@@ -135,16 +150,18 @@ rule snr:
     """The difference's error map, by Monte Carlo or exactly; then the score and its peaks."""
     input:
         reference=layout.reference,
-        science=layout.science,
-        kernel=layout.in_pair("kernel.fits", "pairs"),
-        mask=layout.in_pair("mask.fits", "pairs"),
-        difference=layout.in_tile("difference", "pairs"),
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        kernel=results("{field}/{filter}/pairs/{reference}__{science}/kernel.fits"),
+        mask=results("{field}/{filter}/pairs/{reference}__{science}/mask.fits"),
+        difference=results(
+            "work/{field}/{filter}/pairs/{reference}__{science}/difference.{tile}.fits"
+        ),
     output:
-        intermediate(layout.in_tile("snr", "pairs")),
+        intermediate(results("work/{field}/{filter}/pairs/{reference}__{science}/snr.{tile}.fits")),
     log:
-        log_of(f"{PAIR}/snr.{{tile}}"),
+        results("logs/{field}/{filter}/pairs/{reference}__{science}/snr.{tile}.log"),
     benchmark:
-        benchmark_of(f"{PAIR}/snr.{{tile}}")
+        results("benchmarks/{field}/{filter}/pairs/{reference}__{science}/snr.{tile}.tsv")
     conda:
         layout.environment(gpu=True)
     threads: layout.threads("snr")
@@ -153,5 +170,6 @@ rule snr:
     params:
         settings=layout.uses("decorrelation", "noise", "detect", "seed"),
         tiling=layout.tiling,
+        code=code_of("snr"),
     script:
         "../scripts/snr.py"

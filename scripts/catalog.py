@@ -1,5 +1,9 @@
-from sfftcore.job import job
-from sfftcore.stages.coadd import catalog
+from sfftcore.detect import census
+from sfftcore.io import tables
+from sfftcore.runner.job import job
+
+snakemake: object
 
 with job(snakemake) as j:
-    catalog(j)
+    coadd = j.open(j.input[0])
+    tables.write_table(j.output[0], census.COLUMNS, census.catalogue(coadd, coadd.grid), j.record())

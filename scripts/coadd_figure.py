@@ -1,5 +1,7 @@
-from sfftcore.job import job
-from sfftcore.stages.figures import coadd_figure
+from sfftcore.report import views
+from sfftcore.runner.job import job
+
+snakemake: object
 
 with job(snakemake) as j:
-    coadd_figure(j)
+    views.coadd_figure(j.output[0], j.open(j.input.epoch), j.open(j.input.coadd))

@@ -1,5 +1,14 @@
-from sfftcore.job import job
-from sfftcore.stages.mask import mask
+from sfftcore.io.guidance import read_guidance
+from sfftcore.io.product import save
+from sfftcore.pipeline import masking
+from sfftcore.runner.job import job
+
+snakemake: object
 
 with job(snakemake) as j:
-    mask(j)
+    convolved = j.open(j.input.convolved)
+    images = convolved.plane("REFERENCE"), convolved.plane("SCIENCE")
+    guidance = read_guidance(j.params.guidance, j.open(j.input.science), j.tile.box)
+    mask = masking.mask(j.read_pair(), images, j.settings, guidance)
+    j.depends_on(j.input.guidance)
+    save(j.output[0], {"MASK": mask}, j.record(targets=j.params.guidance["targets"]))

@@ -1,6 +1,8 @@
-from sfftcore.io.files import read_json
-from sfftcore.job import job
-from sfftcore.report.page import write_report
+from sfftcore.report.document import write_report
+from sfftcore.runner.job import job
+
+snakemake: object
 
 with job(snakemake) as j:
-    write_report(j.output[0], j.params.survey, [], j.record(map(read_json, j.input.qualities)))
+    j.depends_on(j.input.qualities)
+    write_report(j.output[0], j.params.survey, [], j.record())

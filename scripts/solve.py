@@ -1,5 +1,15 @@
-from sfftcore.job import job
-from sfftcore.stages.tile import solve
+from sfftcore.io.guidance import read_guidance
+from sfftcore.io.kernelfile import write_kernel
+from sfftcore.pipeline import solving
+from sfftcore.runner.job import job
+from sfftcore.tiles import Tiling
+
+snakemake: object
 
 with job(snakemake) as j:
-    solve(j)
+    convolved, mask = j.open(j.input.convolved), j.open(j.input.mask).plane("MASK") > 0
+    images = convolved.plane("REFERENCE"), convolved.plane("SCIENCE")
+    guidance = read_guidance(j.params.guidance, j.open(j.input.science), j.tile.box)
+    fit = solving.solve(j.read_pair(), images, mask, j.settings, guidance, j.backend)
+    j.depends_on(j.input.guidance)
+    write_kernel(j.output[0], Tiling.whole(j.tile.box.shape), [fit], j.record())

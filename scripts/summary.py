@@ -1,8 +1,13 @@
 from pathlib import Path
 
-from sfftcore.job import job
-from sfftcore.stages.summary import summarize_field
+from sfftcore.io.results import read_pairs, write_field
+from sfftcore.pipeline import summarizing
+from sfftcore.runner.job import job
+
+snakemake: object
 
 with job(snakemake) as j:
-    pairs = [Path(table).parent for table in j.input.candidates]
-    summarize_field(Path(j.output.candidates).parent, pairs, j.params.targets, j.record)
+    pairs = read_pairs(j.input.candidates, j.input.differences)
+    objects, curves = summarizing.summarize(pairs, j.params.targets)
+    j.upstream += [pair.record for pair in pairs]
+    write_field(Path(j.output.candidates).parent, objects, curves, j.record())

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sfftcore import backend, pipeline
+from sfftcore import backend
+from sfftcore.difference.stack import Coadd
 from sfftcore.errors import ConvergenceError, InputError, SurveyError
-from sfftcore.image import Array, Frame, Pair
+from sfftcore.image import MIN_SIDE, Array, Frame, Guidance, Pair, Planes
 from sfftcore.io.kernelfile import read_kernel
-from sfftcore.match import coadd as coadding
-from sfftcore.match.coadd import Coadd
 from sfftcore.match.fitted import MosaicKernel
-from sfftcore.match.mask import usable
-from sfftcore.options import DecorrelationOptions
+from sfftcore.pipeline import chain, coadding
 from sfftcore.psf import build, measure
 from sfftcore.survey.settings import Settings, in_memory
 from sfftcore.tiles import Tiling
@@ -47,20 +45,39 @@ WORKFLOW_ONLY = (
     "evaluate",
     "quality",
 )
-MIN_SIDE = 16
 
 
 @dataclass(frozen=True)
 class Difference:
-    """Science minus reference, decorrelated, in the images' unit; NaN where there is no data."""
+    """What `subtract` returns. Images are in the inputs' unit, and NaN where there is no data.
+
+    Attributes
+    ----------
+    image : ndarray
+        Science minus reference, decorrelated, on the science epoch's flux scale.
+    error : ndarray
+        Its 1-sigma error.
+    snr : ndarray
+        `image / error`.
+    score : ndarray
+        The significance of a point source at each pixel.
+    flux_error : ndarray
+        The error of that source's summed flux, which is `score * flux_error`.
+    psf : ndarray
+        Of the difference, at its centre, with unit sum.
+    mask : ndarray of bool
+        The pixels that the kernel was fitted on.
+    kernel : object
+        `kernel.at(x, y)` is the matching kernel there, as for `read_kernel`.
+    """
 
     image: Array
     error: Array
-    score: Array  # The significance of a point source at each pixel.
-    flux_error: Array  # Of that source's summed flux, which is `score * flux_error`.
+    score: Array
+    flux_error: Array
     psf: Array
-    mask: Array  # The pixels that the kernel was fitted on.
-    kernel: MosaicKernel  # `kernel.at(x, y)` is the matching kernel there.
+    mask: Array
+    kernel: MosaicKernel
 
     @property
     def snr(self) -> Array:
@@ -72,33 +89,65 @@ def subtract(
 ) -> Difference:
     """Subtract two frames on one grid.
 
-    `settings` are those of a settings file, such as `preset="paper", noise={"method": "exact"}`.
-    `fit_mask`, true where the fit may look, replaces the automatic mask.
+    Parameters
+    ----------
+    reference, science : Frame
+        The epochs, of one shape and in one unit.
+    fit_mask : ndarray, optional
+        Above zero where the kernel's fit may look. It replaces the automatic mask.
+    **settings
+        As in a settings file, such as `preset="paper", noise={"method": "exact"}`. Those that
+        name files or need a WCS are refused.
+
+    Returns
+    -------
+    Difference
+
+    Raises
+    ------
+    InputError
+        If a frame, the mask or a setting cannot be used.
+    ConvergenceError
+        If the kernel's solve does not reach its tolerance.
     """
     resolved, device = _settings(settings)
     pair = Pair(*_checked({"reference": reference, "science": science}))
-    if fit_mask is not None:
-        if np.shape(fit_mask) != pair.shape:
-            raise InputError(
-                f"fit_mask has shape {np.shape(fit_mask)}, and the images {pair.shape}."
-            )
-        fit_mask = (np.asarray(fit_mask) > 0) & usable(pair)
-    result = pipeline.subtract_pair(pair, resolved, device, fit_mask)
-    kernel = MosaicKernel(Tiling.whole(pair.shape), [result.fit])
-    found = result.detection
+    if fit_mask is not None and np.shape(fit_mask) != pair.shape:
+        raise InputError(f"fit_mask has shape {np.shape(fit_mask)}, and the images {pair.shape}.")
+    guidance = Guidance(mask=None if fit_mask is None else np.asarray(fit_mask) > 0)
+    result = chain.subtract_pair(pair, resolved, device, guidance)
+    found, kernel = result.detection, MosaicKernel(Tiling.whole(pair.shape), [result.fit])
     return Difference(
-        result.image, result.error, found.score, found.flux_error, found.psf, result.mask, kernel
+        result.image, found.error, found.score, found.flux_error, found.psf, result.mask, kernel
     )
 
 
 def coadd(frames: Sequence[Frame], **settings: Any) -> Coadd:
-    """Coadd frames on one grid, each matched to the first. `settings` are as for `subtract`."""
+    """Coadd frames on one grid, each matched to the first.
+
+    Parameters
+    ----------
+    frames : sequence of Frame
+        One or more epochs, of one shape and in one unit.
+    **settings
+        As for `subtract`.
+
+    Returns
+    -------
+    Coadd
+
+    Raises
+    ------
+    InputError, ConvergenceError
+        As for `subtract`.
+    """
     resolved, device = _settings(settings)
     first, *others = _checked({f"frames[{n}]": frame for n, frame in enumerate(frames)})
-    fits = (pipeline.match_pair(Pair(first, frame), resolved, device)[1] for frame in others)
-    epochs = [coadding.Epoch(frame, fit.kernel.at) for frame, fit in zip(others, fits, strict=True)]
-    options = DecorrelationOptions.of(resolved["decorrelation"])
-    return coadding.coadd([coadding.Epoch(first, None), *epochs], options, device)
+    fits = (chain.match_pair(Pair(first, frame), resolved, device)[1] for frame in others)
+    kernels = [MosaicKernel(Tiling.whole(first.shape), [fit]) for fit in fits]
+    planes = Planes(first.shape)
+    psf, _ = coadding.coadd(planes, [first, *others], [None, *kernels], resolved, device)
+    return Coadd(planes["SCI"], planes["ERR"], psf, planes["EPOCHS"])
 
 
 def _settings(changes: dict[str, Any]) -> tuple[Settings, backend.Backend]:
@@ -128,6 +177,8 @@ def _checked(frames: dict[str, Frame]) -> list[Frame]:
             raise InputError(
                 f"{name}: the error must be a number or of the image's shape, and the PSF 2-D."
             )
+        if not frame.pixel_arcsec > 0:
+            raise InputError(f"{name}: pixel_arcsec is {frame.pixel_arcsec}. It must be above 0.")
         try:
             psf = build.from_image_frame(measure.normalized(frame.psf), None, np.eye(2))
         except ValueError as error:
@@ -137,5 +188,5 @@ def _checked(frames: dict[str, Frame]) -> list[Frame]:
         )
         valid = np.isfinite(image) & np.isfinite(sigma) & (sigma > 0)
         image, sigma = (np.where(valid, each, np.float32(np.nan)) for each in (image, sigma))
-        result.append(Frame(image, sigma, psf))
+        result.append(Frame(image, sigma, psf, frame.pixel_arcsec))
     return result

@@ -67,8 +67,8 @@ def init(options: argparse.Namespace) -> None:
 
 
 def check(options: argparse.Namespace) -> None:
+    from sfftcore.runner.resources import largest_job_mb
     from sfftcore.survey.load import load_file, missing_software
-    from sfftcore.survey.resources import largest_job_mb
 
     plan = load_file(options.settings)
     if problems := missing_software(plan):

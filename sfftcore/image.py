@@ -1,15 +1,19 @@
 """The types that every stage shares. Arrays are [y, x] and coordinates are 0-based."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntFlag
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 Array = np.ndarray
 Shape = tuple[int, int]
+
+BLOCK = 1024  # A mosaic is worked through in squares of this side, which bounds a job's memory.
+MIN_SIDE = 16  # A smaller frame cannot hold a kernel and a source.
+SHORT_WAVE_PIXEL = 0.031  # Arcseconds, in NIRCam.
 
 
 class DQ(IntFlag):
@@ -66,6 +70,11 @@ class Box:
         """This box as an index into an array that covers `outer`."""
         return self.relative_to(outer).slices
 
+    def distance_to(self, other: "Box") -> float:
+        """From middle to middle."""
+        along_y = self.y0 + self.y1 - other.y0 - other.y1
+        return float(np.hypot(along_y, self.x0 + self.x1 - other.x0 - other.x1)) / 2
+
     def holds(self, x: Array, y: Array) -> Array:
         inside_x = (x >= self.x0 - 0.5) & (x < self.x1 - 0.5)
         return inside_x & (y >= self.y0 - 0.5) & (y < self.y1 - 0.5)
@@ -105,16 +114,73 @@ class Sectioned(Protocol):
     def read(self, box: Box) -> tuple[Array, Array]: ...
 
 
+class Framed(Protocol):
+    def frame(self, box: Box) -> "Frame": ...
+
+
+class Stored(Sectioned, Framed, Protocol):
+    """One of our files, as the pipeline sees it: named planes and tables, and a record."""
+
+    @property
+    def grid(self) -> Any: ...
+
+    @property
+    def record(self) -> dict[str, Any]: ...
+
+    @property
+    def psf(self) -> Array: ...
+
+    def plane(self, name: str, box: Box | None = None) -> Array: ...
+
+    def table(self, name: str) -> Array: ...
+
+
+class Canvas(Protocol):
+    """Named planes that are written a box at a time, from any thread."""
+
+    shape: Shape
+
+    def write(self, name: str, values: Array, box: Box) -> None: ...
+
+    def plane(self, name: str, box: Box) -> Array: ...
+
+
+class Planes(dict[str, Array]):
+    """A `Canvas` in memory."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+
+    def write(self, name: str, values: Array, box: Box) -> None:
+        if name not in self:
+            self.setdefault(name, np.zeros(self.shape, values.dtype))
+        self[name][box.slices] = values
+
+    def plane(self, name: str, box: Box) -> Array:
+        return self[name][box.slices]
+
+
 @dataclass(frozen=True)
 class Frame:
-    """A sky-subtracted image, its 1-sigma error map and its PSF, all on one pixel grid.
+    """One epoch on a pixel grid that it shares with the others.
 
-    Pixels without data are NaN. The PSF's centre is the middle of its array.
+    Parameters
+    ----------
+    image : ndarray
+        The pixels as [y, x], NaN where there is no data.
+    error : ndarray or float
+        Their 1-sigma errors.
+    psf : ndarray
+        On the same pixels, of any sum. Its centre is the middle of its array.
+    pixel_arcsec : float, optional
+        The side of a pixel, from which the kernel's `auto` sizes follow. The default is
+        NIRCam's short-wave pixel.
     """
 
     image: Array
     error: Array
     psf: Array
+    pixel_arcsec: float = SHORT_WAVE_PIXEL
 
     @property
     def shape(self) -> Shape:
@@ -122,6 +188,9 @@ class Frame:
 
     def read(self, box: Box) -> tuple[Array, Array]:
         return cut(self.image, box, np.nan), cut(self.error, box, np.nan)
+
+    def frame(self, box: Box) -> "Frame":
+        return Frame(*self.read(box), self.psf, self.pixel_arcsec)
 
     @cached_property
     def valid(self) -> Array:
@@ -151,3 +220,17 @@ class Pair:
     def sky_sigma(self) -> float:
         """The sky noise of the difference."""
         return float(np.hypot(self.reference.sky_sigma, self.science.sky_sigma))
+
+
+@dataclass(frozen=True)
+class Guidance:
+    """The user's own say in the fit of one frame, in that frame's pixels."""
+
+    box: Box | None = None  # Where the frame lies on the grid, to which listed knots refer.
+    mask: Array | None = None  # In place of the automatic one.
+    excluded: Array | None = None
+    targets: Sequence[tuple[float, float]] = ()
+    penalty_weights: Array | None = None
+
+
+UNGUIDED = Guidance()

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+Settings = Mapping[str, Any]
+
 PAPER_LAMBDA = 3e-5
 
 

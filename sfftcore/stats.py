@@ -8,6 +8,8 @@ from sfftcore.image import Array, Box, cut
 
 IQR_PER_SIGMA = 1.349
 LANCZOS = 6  # Lobes of the interpolating kernel.
+# Noise below this share of its stated error is none: the images are noiseless, or one and the same.
+NOISELESS = 0.1
 MAX_SAMPLE = 1_000_000  # Pins a width to 0.1%.
 
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from sfftcore.image import Array, Box, Shape
 
+TileReader = Callable[[str, int, Box], Array]  # A plane of tile n, in its own coordinates.
+
 
 @dataclass(frozen=True)
 class Tile:
@@ -58,8 +60,8 @@ class Tiling:
         ]
         return [Tile(box.grow(self.overlap // 2) & Box.of(self.shape), box) for box in boxes]
 
-    def blend(self, box: Box, read: Callable[[int, Box], Array]) -> Array:
-        """The mosaic in `box`, where `read(n, box)` gives tile n in its own coordinates."""
+    def blend(self, name: str, box: Box, read: TileReader) -> Array:
+        """This plane of the mosaic, in `box`."""
         result = np.zeros(box.shape, np.float32)
         for n, tile in enumerate(self.tiles):
             part = tile.box & box
@@ -67,15 +69,15 @@ class Tiling:
                 weight = tile.weight(
                     np.arange(part.x0, part.x1), np.arange(part.y0, part.y1)[:, None]
                 )
-                values = read(n, part.relative_to(tile.box))
+                values = read(name, n, part.relative_to(tile.box))
                 result[part.within(box)] += np.where(weight > 0, weight * values, 0)
         return result
 
-    def join(self, box: Box, read: Callable[[int, Box], Array]) -> Array:
+    def join(self, name: str, box: Box, read: TileReader) -> Array:
         """As `blend`, for flags: each pixel comes from the tile that owns it."""
         result = np.zeros(box.shape, np.int16)
         for n, tile in enumerate(self.tiles):
             part = tile.core & box
             if not part.empty:
-                result[part.within(box)] = read(n, part.relative_to(tile.box))
+                result[part.within(box)] = read(name, n, part.relative_to(tile.box))
         return result

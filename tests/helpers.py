@@ -1,9 +1,9 @@
 """Small simulated pairs and surveys, and ways to run them."""
 
 import os
+import runpy
 import subprocess
 import sys
-import time
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -14,16 +14,16 @@ import pytest
 import yaml
 from astropy.io import fits
 
-from sfftcore import backend, pipeline
+from sfftcore import backend
 from sfftcore.detect import photometry
-from sfftcore.image import Frame, Pair
+from sfftcore.errors import InputError
+from sfftcore.image import Frame, Guidance, Pair
 from sfftcore.io.product import open_product
-from sfftcore.job import Job
+from sfftcore.pipeline import chain
+from sfftcore.runner.layout import Layout
+from sfftcore.simulate.mirror import hexagon_psf
 from sfftcore.simulate.observe import grid_of, observe, write_mosaic
-from sfftcore.simulate.optics import hexagon_psf
 from sfftcore.simulate.scene import Camera, Object, Painter, random_objects
-from sfftcore.stages import align as align_stage
-from sfftcore.survey.layout import Layout
 from sfftcore.survey.load import load_file
 from sfftcore.survey.settings import in_memory, merged
 
@@ -69,7 +69,11 @@ def expose(
         objects
     )
     psf = Painter(camera, optics(angle, 0.0, camera.pixel_arcsec, wavelength)).listed_psf(40)
-    return Frame(*observe(light, camera, sigma, np.random.default_rng(seed)), psf / psf.sum())
+    return Frame(
+        *observe(light, camera, sigma, np.random.default_rng(seed)),
+        psf / psf.sum(),
+        camera.pixel_arcsec,
+    )
 
 
 def simulated_pair(objects=None, new=(TRANSIENT,), seed=0, **options):
@@ -80,7 +84,9 @@ def simulated_pair(objects=None, new=(TRANSIENT,), seed=0, **options):
 
 
 def subtract(pair, mask=None, device=CPU, **settings):
-    return pipeline.subtract_pair(pair, in_memory(merged(QUICK, settings)), device, mask)
+    return chain.subtract_pair(
+        pair, in_memory(merged(QUICK, settings)), device, Guidance(mask=mask)
+    )
 
 
 def flux_of(result, source=TRANSIENT, camera=CAMERA):
@@ -145,41 +151,44 @@ def command(*arguments, check=True, program=("-m", "sfftcore.cli"), **options):
     return result
 
 
-class Params(dict):
+class Named(dict):
     __getattr__ = dict.__getitem__
 
 
+def run_script(rule, wildcards, output, inputs, **params):
+    """One job in this process, which saves a test Snakemake's start-up."""
+    log = Path(output).with_suffix(".log")
+    log.parent.mkdir(parents=True, exist_ok=True)
+    snakemake = SimpleNamespace(
+        rule=rule,
+        input=inputs,
+        output=[output],
+        params=Named(params),
+        wildcards=wildcards,
+        threads=1,
+        resources={},
+        log=[str(log)],
+    )
+    try:
+        runpy.run_path(str(ROOT / f"scripts/{rule}.py"), {"snakemake": snakemake})
+    except SystemExit:
+        raise InputError(log.read_text()) from None
+
+
 def align_in_process(settings):
-    """The frames and records of the first series, from the align rule's body without Snakemake."""
+    """The frames and records of the first series, from the rules' scripts without Snakemake."""
     layout = Layout(load_file(settings))
     series = next(iter(layout.plan.series.values()))
-    frames, records = [], []
-
-    def job(rule, wildcards, output, anchor=()):
-        names = {"source": layout.source, "entry": layout.entry_facts, "grid": layout.grid}
-        params = Params(
-            {name: value(wildcards) for name, value in names.items()},
-            settings=layout.settings,
-            reduced=False,
-        )
-        return Job(
-            rule,
-            SimpleNamespace(anchor=anchor),
-            [output],
-            params,
-            wildcards,
-            1,
-            "cpu",
-            time.monotonic(),
-        )
-
-    align_stage.anchor(
-        job("anchor", {"field": series.field}, layout.path(f"{series.field}/anchor.json"))
-    )
+    names, frames, records = {"field": series.field}, [], []
+    files = layout.image_files(names)
+    anchor = layout.path(f"{series.field}/anchor.json")
+    run_script("anchor", names, anchor, files, source=layout.source(names), stamps=files)
     for epoch in series.entries:
-        wildcards = {"field": series.field, "filter": series.filter, "epoch": epoch}
-        output = layout.aligned(wildcards, epoch)
-        align_stage.align(job("align", wildcards, output, layout.anchor(wildcards)))
+        names = {"field": series.field, "filter": series.filter, "epoch": epoch}
+        output, files = layout.aligned(names, epoch), layout.entry_files(names)
+        params = {key: getattr(layout, key)(names) for key in ("source", "listed", "psf", "grid")}
+        inputs = Named(files=files, anchor=layout.anchor(names))
+        run_script("align", names, output, inputs, **params, settings=layout.settings, stamps=files)
         with open_product(output) as product:
             frames.append(product.frame())
             records.append(product.record)

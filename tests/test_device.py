@@ -9,8 +9,8 @@ from helpers import CPU, command, galaxies, simulated_pair, subtract
 from strict_device import CALLS, STRICT, HostMixError
 
 from sfftcore import backend
+from sfftcore.difference import stack as stacking
 from sfftcore.errors import DeviceError
-from sfftcore.match import coadd
 from sfftcore.options import DecorrelationOptions
 from sfftcore.simulate.scene import Object
 
@@ -53,8 +53,11 @@ for name, positional, keywords in json.load(sys.stdin):
 def everything(device, case):
     pair = simulated_pair([*galaxies(), Object(2, 2, 4000)], [Object(2.01, 2, 300)])
     result = subtract(pair, device=device, **CASES[case])
-    epochs = [coadd.Epoch(pair.reference, None), coadd.Epoch(pair.science, result.fit.kernel.at)]
-    stack = coadd.coadd(
+    epochs = [
+        stacking.Epoch(pair.reference, None),
+        stacking.Epoch(pair.science, result.fit.kernel.at),
+    ]
+    stack = stacking.coadd(
         [*epochs, *epochs[: case == "dense"]], DecorrelationOptions(True, 1e-5, 64, 56), device
     )
     return result, stack

@@ -14,9 +14,9 @@ def test_tiles_cover_the_grid_and_their_blend_changes_nothing(seed):
     )
     image, frame = random.integers(1, 100, tiling.shape), Box.of(tiling.shape)
 
-    def read(n, box):
+    def read(name, n, box):
         return image[tiling.tiles[n].box.slices][box.slices]
 
     assert all(max(tile.box.shape) <= size for tile in tiling.tiles)
-    np.testing.assert_allclose(tiling.blend(frame, read), image, rtol=1e-5)
-    np.testing.assert_array_equal(tiling.join(frame, read), image)
+    np.testing.assert_allclose(tiling.blend("SCI", frame, read), image, rtol=1e-5)
+    np.testing.assert_array_equal(tiling.join("SCI", frame, read), image)

@@ -8,9 +8,8 @@ import sep
 from sfftcore import sources, stats
 from sfftcore.align import sky
 from sfftcore.backend import Backend
-from sfftcore.image import Array, Box, Sectioned, Shape
+from sfftcore.image import BLOCK, Array, Box, Sectioned, Shape
 
-BLOCK = 32 * sky.CELL
 SOURCES_PER_BLOCK = 300
 BLANK_SIGMA = 0.5
 CATALOG_SIGMA = 3.0

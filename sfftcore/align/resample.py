@@ -4,12 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from sfftcore.grid import Grid
-from sfftcore.image import Array, Box, Sectioned
+from sfftcore.image import BLOCK, Array, Box, Sectioned
 from sfftcore.psf.transform import SPLINE_ORDER, subsamples
 
 SAME_GRID_PIXELS = 0.002  # Grids that agree to this are copied, not resampled.
 SPLINE_MARGIN = 12  # The spline's prefilter has decayed to 4e-5 at this distance.
-BLOCK = 512
 
 
 class Resampler:
@@ -23,7 +22,7 @@ class Resampler:
 
     @property
     def block(self) -> int:
-        return max(BLOCK // self.subsamples, 32)
+        return max(BLOCK // 2 // self.subsamples, 32)
 
     def read(self, box: Box) -> tuple[Array, Array]:
         if self.offset is not None:

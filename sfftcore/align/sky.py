@@ -10,6 +10,7 @@ from sfftcore import sources, stats
 from sfftcore.image import Array, Box
 
 CELL = 32  # Pixels on a side of a mesh cell.
+USUAL_BOX = 128  # The sky's scale, where only the sources are wanted.
 SOURCE_SIGMA, SOURCE_SMOOTHING, SOURCE_GROWTH = 3.0, 2.0, 4  # What counts as a source; pixels.
 COARSE_SHARE = 0.005  # Of neighbours that are equal; more means a sigma of under 50 counts.
 MIN_SKY_SHARE = 0.25  # Of a cell's pixels.

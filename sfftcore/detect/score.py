@@ -8,12 +8,12 @@ from scipy import ndimage
 
 from sfftcore import stats
 from sfftcore.backend import Backend, DeviceArray
+from sfftcore.difference.decorrelate import Chain, Subtraction, difference_psf
+from sfftcore.difference.noise import squared
+from sfftcore.fourier import stamp_of, transfer
 from sfftcore.image import Array, Box
 from sfftcore.match.crossconvolve import fill_missing, lag_window
-from sfftcore.match.decorrelate import Chain, Subtraction, difference_psf
-from sfftcore.match.fourier import stamp_of, transfer
 from sfftcore.match.mismatch import Mismatch, Scene, fit_mismatch
-from sfftcore.match.noise import squared
 from sfftcore.psf import measure
 
 REACH = 32  # Pixels out to which the noise's correlation is followed.
@@ -100,11 +100,9 @@ def score(
 
     flux, flux_variance, before = cells.blend(work, 3, pair.valid, backend, "score")
     flux_variance = np.where(pair.valid, np.maximum(flux_variance, 1e-12) * unit**2, np.nan)
-    if sky.sum() >= MIN_SKY_PIXELS:
-        # Noise on scales past REACH is not in the spectrum. Noiseless images keep their errors.
-        flux_variance *= np.float32(
-            max(stats.width((flux / np.sqrt(flux_variance))[sky]), 0.5) ** 2
-        )
+    width = stats.width((flux / np.sqrt(flux_variance))[sky])
+    if sky.sum() >= MIN_SKY_PIXELS and width > stats.NOISELESS:
+        flux_variance *= np.float32(width**2)  # Noise on scales past REACH is not in the spectrum.
     response = stamp_of(matched(central) * central, backend)
     scene = Scene.of(before, before + flux, flux_variance, response, fwhm)
     mismatch = fit_mismatch(flux, flux_variance, scene, pair.valid & ~scene.near_stars)
@@ -126,7 +124,7 @@ def score(
 
 
 def _covariance(snr: Array, sky: Array, fwhm: float) -> Array:
-    if sky.sum() < MIN_SKY_PIXELS or not stats.width(snr[sky]) > 0.1:
+    if sky.sum() < MIN_SKY_PIXELS or not stats.width(snr[sky]) > stats.NOISELESS:
         return np.ones((1, 1))
     snr = np.nan_to_num(snr)
     loud = np.zeros(snr.shape, bool)

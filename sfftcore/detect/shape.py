@@ -4,8 +4,8 @@ import numpy as np
 
 from sfftcore import backend, stats
 from sfftcore.detect.score import Score, half_plane_sum, noise_spectrum
+from sfftcore.fourier import transfer
 from sfftcore.image import Array, Box, cut
-from sfftcore.match.fourier import transfer
 from sfftcore.psf import measure
 
 SHARP_IN_FWHM = 0.55  # A hot pixel after resampling, or a small cosmic ray.

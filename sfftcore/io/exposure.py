@@ -3,14 +3,18 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid
+from sfftcore.image import Array, Box
 from sfftcore.io import header
-from sfftcore.io.fitsfile import find_image, open_fits
-from sfftcore.psf.optics import Optics
+from sfftcore.io.fitsfile import find_image, open_fits, open_plane
+from sfftcore.optics import Optics
 from sfftcore.psf.transform import detector_axes
 
 LEVELS = ("uncal", "rate", "cal")
+TEMPLATE_EXTENSIONS = ("CAL", "SCI")
 VISIT_KEYS = ("PROGRAM", "OBSERVTN", "VISIT", "VISITGRP", "SEQ_ID", "ACT_ID", "EXPOSURE")
 
 
@@ -70,3 +74,9 @@ def read_exposure(path: Path) -> Exposure:
             angle,
             Grid.centered(ra, dec, detector_axes(angle, optics.detector_arcsec), shape),
         )
+
+
+def read_template(name: str, subarray: Box) -> Array:
+    """A wisp template of the whole detector, or of just this part of it."""
+    with open_plane(name, TEMPLATE_EXTENSIONS) as plane:
+        return np.nan_to_num(plane.read(None if plane.shape == subarray.shape else subarray))

@@ -58,7 +58,24 @@ def _describe(axis: Axis) -> dict[str, Any]:
 
 
 def read_kernel(path: PathLike) -> MosaicKernel:
-    """A pair's `kernel.fits`. `at(x, y)` of the result gives the matching kernel anywhere."""
+    """Read a pair's `kernel.fits`.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+
+    Returns
+    -------
+    object
+        Its `at(x, y)` takes 0-based pixels of the grid, as numbers or arrays, and gives the
+        matching kernel at each as [..., kernel y, kernel x].
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or not a kernel of ours.
+    """
     with open_product(path) as product:
         hdus = product.hdus
         if "TILING" not in hdus[0].header:

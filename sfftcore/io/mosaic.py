@@ -11,7 +11,6 @@ import numpy as np
 from astropy.io import fits
 
 from sfftcore.errors import InputError
-from sfftcore.grid import Grid
 from sfftcore.image import Array, Box, Shape
 from sfftcore.io import header
 from sfftcore.io.fitsfile import (
@@ -23,6 +22,7 @@ from sfftcore.io.fitsfile import (
     read_grid,
     split_extension,
 )
+from sfftcore.observation import Description
 
 IMAGE_EXTENSIONS = ("SCI_BKSUB", "SCI")
 NOISE_EXTENSIONS = {
@@ -45,24 +45,6 @@ class Source:
     noise_kind: str | None = None  # error, variance or weight
     zeropoint: float | None = None
     gain: float | None = None  # Electrons for one unit of the image.
-
-
-@dataclass(frozen=True)
-class Description:
-    """What the headers say."""
-
-    grid: Grid
-    filter: str
-    telescope: str
-    instrument: str
-    target: str
-    mjd: float | None
-    rolls: list[tuple[float, float]]
-    pixfrac: float | None  # If the header says that it was drizzled.
-    factor: float  # MJy/sr for one unit of the image.
-    noise_kind: str | None
-    files: list[str]
-    poisson: float  # Variance that the noise map lacks, for each MJy/sr of signal.
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from sfftcore.errors import InputError
 from sfftcore.image import Array, Box, Frame, Shape
 from sfftcore.io.files import PathLike, atomic, plain
 from sfftcore.io.fitsfile import FITS_BLOCK, Plane, open_fits, read_grid
+from sfftcore.tiles import TileReader
 
 if TYPE_CHECKING:
     from sfftcore.grid import Grid
@@ -73,6 +74,12 @@ def append_record(path: PathLike, record: Record) -> None:
 
 
 class Writer:
+    """Writes several planes by section, in any order, without holding one in memory.
+
+    astropy streams only one plane, from its first row on. Its other way is a memory map, with
+    which a full disk kills the process instead of raising an error.
+    """
+
     def __init__(
         self, descriptor: int, shape: Shape, planes: Sequence[str], grid: "Grid | None"
     ) -> None:
@@ -113,7 +120,7 @@ class Writer:
         for y, row in enumerate(values.astype(TYPES.get(name, ">f4")), box.y0):
             self._put(row.tobytes(), self._offset(name, y, box.x0))
 
-    def read(self, name: str, box: Box) -> Array:
+    def plane(self, name: str, box: Box) -> Array:
         """Float pixels that have been written already."""
         offsets = (self._offset(name, y, box.x0) for y in range(box.y0, box.y1))
         data = b"".join(os.pread(self._descriptor, 4 * box.shape[1], offset) for offset in offsets)
@@ -197,7 +204,12 @@ class Product:
         return self.plane("SCI", box), self.plane("ERR", box)
 
     def frame(self, box: Box | None = None) -> Frame:
-        return Frame(*self.read(box or Box.of(self.shape)), self.psf)
+        return Frame(*self.read(box or Box.of(self.shape)), self.psf, self.grid.pixel_arcsec)
+
+    @property
+    def njy_per_flux(self) -> float:
+        """The PSF has unit sum over its stamp, so a fit to it finds only the flux that it holds."""
+        return self.grid.njy_per_unit / self.record["psf_enclosed"]
 
 
 @contextmanager
@@ -211,6 +223,11 @@ def read_record(path: PathLike) -> Record:
         return product.record
 
 
-def read_plane(path: PathLike, name: str, box: Box | None = None) -> Array:
-    with open_product(path) as product:
-        return product.plane(name, box)
+def tile_reader(paths: Sequence[str], **elsewhere: Sequence[str]) -> TileReader:
+    """Reads from each tile's file; the planes named in `elsewhere` have files of their own."""
+
+    def read(name: str, tile: int, box: Box) -> Array:
+        with open_product(elsewhere.get(name, paths)[tile]) as product:
+            return product.plane(name, box)
+
+    return read

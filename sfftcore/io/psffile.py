@@ -1,15 +1,14 @@
 """A user's PSF file."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from sfftcore.errors import InputError
-from sfftcore.image import Array
 from sfftcore.io.fitsfile import Plane, find_image, open_fits, split_extension
 from sfftcore.io.header import Keywords
 from sfftcore.psf import measure
+from sfftcore.psf.choose import Listed
 
 # STPSF's oversampled planes rotate without aliasing, and the first has the detector's effects.
 EXTENSIONS = ("PSF", "OVERDIST", "OVERSAMP", "DET_DIST", "DET_SAMP")
@@ -17,16 +16,7 @@ MIN_SIDE, MAX_SIDE = 3, 4096
 MAX_OFF_CENTER_IN_FWHM = 1.5
 
 
-@dataclass(frozen=True)
-class PsfFile:
-    stamp: Array  # Of unit sum.
-    total: float  # Its sum in the file.
-    scale_arcsec: float | None
-    from_stpsf: bool
-    detector_arcsec: float | None  # The detector pixel whose response an STPSF plane still lacks.
-
-
-def read_psf(name: str) -> PsfFile:
+def read_psf(name: str, scale_arcsec: float | None = None, frame: str | None = None) -> Listed:
     path, extension = split_extension(name)
     label = Path(path).name
     with open_fits(path, for_pixels=True) as hdus:
@@ -60,4 +50,6 @@ def read_psf(name: str) -> PsfFile:
             f'the PSF "{label}" peaks {offset:.0f} pixels from the middle of its array. Centre it.'
         )
     detector = scale * oversampling if from_stpsf and scale and oversampling else None
-    return PsfFile(stamp, float(np.nansum(values)), scale, from_stpsf, detector)
+    return Listed(
+        stamp, float(np.nansum(values)), scale_arcsec or scale, from_stpsf, detector, frame
+    )

@@ -38,6 +38,10 @@ COLUMNS: dict[str, tuple[type, str, str]] = {
     "area": (int, "", "pixels above the threshold"),
     "sep_flags": (int, "", "as SExtractor's FLAGS"),
 }
+CANDIDATE_COLUMNS = (
+    *("name", "ra", "dec", "x", "y", "snr", "flux", "flux_err", "mag", "flags", "passed"),
+    *("host_ra", "host_dec", "host_offset"),
+)
 NO_FLAGS = "none"  # An empty cell would come back from the file as a masked value.
 
 
@@ -48,7 +52,8 @@ def write_table(
     table = Table(meta={key: value for key, value in record.items() if key != "seconds"})
     for name in names:
         kind, unit, meaning = COLUMNS[name]
-        table[name] = np.array(columns[name], kind)
+        values = [text or NO_FLAGS for text in columns[name]] if name == "flags" else columns[name]
+        table[name] = np.array(values, kind)
         table[name].unit, table[name].description = unit or None, meaning or None
     with atomic(path) as partial:
         table.write(partial, format="ascii.ecsv")

@@ -1,1 +1,1 @@
-"""From two aligned frames to their difference or coadd."""
+"""Cross-convolution, the fit mask, and choosing and fitting the kernel."""

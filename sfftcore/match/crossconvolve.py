@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from sfftcore import stats
 from sfftcore.backend import Backend, DeviceArray
+from sfftcore.fourier import convolve, stamp_of, transfer
 from sfftcore.image import Array, Box, Pair
-from sfftcore.match.fourier import convolve, stamp_of, transfer
 
 IDENTITY = np.ones((1, 1))
 WHITENING_RADIUS = 40  # Pixels. What this truncation leaves is whitened later, cell by cell.

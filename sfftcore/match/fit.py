@@ -8,12 +8,12 @@ from scipy import ndimage
 
 from sfftcore import stats
 from sfftcore.backend import Backend
+from sfftcore.fourier import convolve
 from sfftcore.image import Array, Pair
 from sfftcore.match import folds
 from sfftcore.match.crossconvolve import Filters, cross_convolve, fill_missing
 from sfftcore.match.crossvalidate import CrossValidation
 from sfftcore.match.fitted import Fit
-from sfftcore.match.fourier import convolve
 from sfftcore.match.starfit import fit_stars
 from sfftcore.match.variables import VariableFinder
 from sfftcore.options import PAPER_LAMBDA, KernelOptions

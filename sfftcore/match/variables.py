@@ -5,8 +5,8 @@ from scipy import ndimage
 
 from sfftcore import stats
 from sfftcore.backend import Backend
+from sfftcore.fourier import convolve, shifted
 from sfftcore.image import Array, Box, Pair, add_stamp
-from sfftcore.match.fourier import convolve, shifted
 from sfftcore.match.mismatch import Mismatch, Scene, fit_mismatch
 from sfftcore.psf import measure
 

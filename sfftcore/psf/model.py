@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from sfftcore.image import Array
-from sfftcore.psf.optics import Optics
+from sfftcore.optics import Optics
 
 ARCSEC = np.pi / 648_000
 PUPIL_SAMPLES, PUPIL_WIDTH_M = 384, 6.7

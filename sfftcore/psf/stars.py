@@ -11,6 +11,10 @@ from sfftcore.image import Array, Box, Sectioned, add_stamp
 from sfftcore.psf import measure
 
 MIN_STARS = 3  # Fewer cannot be told from compact galaxies.
+PEAK_SIGMA = 15
+MIN_RADIUS = 0.9  # Half-light radii of stars: in pixels, and over the FWHM of a known PSF.
+MIN_RADIUS_IN_FWHM, MAX_RADIUS_IN_FWHM = 0.4, 1.1
+RADIUS_RATIO = 1.4  # Over the most compact sources' radius, the largest that a star can have.
 MAX_TRIED = 150
 RADIUS_IN_FWHM = 5
 HALO_IN_CORES, HALO_RINGS, HALO_STARS = 4, 8, 5
@@ -30,6 +34,24 @@ class Star:
     x: float
     y: float
     flux: float
+
+
+def from_catalog(psf: Array | None, image: Sectioned, catalog: Array) -> tuple[Array | None, int]:
+    """As `refine`, on the most compact of the catalogue's bright sources."""
+    bright = catalog[catalog["peak"] > PEAK_SIGMA]
+    # Cosmic rays and hot pixels are smaller than any star, and must not set the stars' size.
+    least = MIN_RADIUS if psf is None else MIN_RADIUS_IN_FWHM * measure.fwhm(psf)
+    bright = bright[bright["radius"] > least]
+    if len(bright) < MIN_STARS:
+        return psf, 0
+    smallest = np.sort(bright["radius"])[MIN_STARS - 1]
+    largest = RADIUS_RATIO * smallest
+    if psf is not None:
+        largest = max(largest, MAX_RADIUS_IN_FWHM * measure.fwhm(psf))
+    compact = bright[bright["radius"] < largest]
+    start = moffat(1.45 * smallest) if psf is None else psf
+    refined, count = refine(start, image, compact["x"], compact["y"])
+    return refined if count else psf, count
 
 
 def refine(psf: Array, image: Sectioned, x: Array, y: Array) -> tuple[Array, int]:

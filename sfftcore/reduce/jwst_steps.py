@@ -1,7 +1,9 @@
 """Every call into `jwst` and `tweakwcs`. They are imported late, once CRDS's environment is set."""
 
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
+from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +11,12 @@ import numpy as np
 
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid
-from sfftcore.image import Array
+from sfftcore.image import Array, Box
 
 CRDS_SERVER = "https://jwst-crds.stsci.edu"
 CRDS_OFFLINE = "https://crds-serverless-mode.stsci.edu"  # CRDS opens no connection to this name.
 DO_NOT_USE = 1
+IN_MEMORY_PIXELS = 40_000_000  # About ten full frames; more are kept on disk, which is slower.
 # jwst's default, "1.2 0.7", clips up to a fifth of the flux of an undersampled star.
 OUTLIER_DEFAULTS = {"scale": "3.0 2.4"}
 # Weights by read noise would change where a ramp lost groups, and bias bright stars.
@@ -90,6 +93,12 @@ def save(model: Any, output: Path) -> None:
     model.to_fits(output, overwrite=True)
 
 
+def subarray(model: Any) -> Box:
+    """The model's place on its detector."""
+    y, x = model.meta.subarray.ystart - 1, model.meta.subarray.xstart - 1
+    return Box(y, y + model.shape[0], x, x + model.shape[1])
+
+
 def usable_pixels(model: Any) -> Array:
     return np.where(model.dq & DO_NOT_USE, np.nan, model.data).astype(np.float32)
 
@@ -115,7 +124,23 @@ def move(model: Any, before: Array, after: Array) -> None:
     model.meta.cal_step.tweakreg = "COMPLETE"
 
 
-def drizzle(paths: Sequence[Path], grid: Grid, steps: Steps, on_disk: bool) -> Any:
+def drizzle(
+    paths: Sequence[str], moves: Sequence[Mapping[str, Any]], grid: Grid, steps: Steps, output: Path
+) -> None:
+    """Moves each file as `register` found, and writes their mosaic on `grid`."""
+    files, output = [Path(path).absolute() for path in paths], output.absolute()
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        pixels = 0
+        for file, places in zip(files, moves, strict=True):
+            with open_image(str(file)) as model:
+                move(model, np.array(places["before"]), np.array(places["after"]))
+                save(model, Path(scratch, file.name))
+                pixels += model.data.size
+        moved = [Path(scratch, file.name) for file in files]
+        save(_combine(moved, grid, steps, pixels > IN_MEMORY_PIXELS), output)
+
+
+def _combine(paths: Sequence[Path], grid: Grid, steps: Steps, on_disk: bool) -> Any:
     """Outlier rejection, then one mosaic on `grid`. Scratch files go to the working folder."""
     from jwst.datamodels import ModelLibrary
     from jwst.outlier_detection import OutlierDetectionStep

@@ -9,8 +9,8 @@ from astropy.table import Table
 
 from sfftcore.errors import InputError
 from sfftcore.io.files import write_text
+from sfftcore.simulate.mirror import hexagon_psf
 from sfftcore.simulate.observe import grid_of, observe, write_mosaic
-from sfftcore.simulate.optics import hexagon_psf
 from sfftcore.simulate.scene import Camera, Object, Painter, random_objects
 
 SIDE_ARCSEC = 14.88

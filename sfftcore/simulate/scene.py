@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfftcore.image import Array, Box, Shape, add_stamp
-from sfftcore.simulate.optics import OVERSAMPLING
+from sfftcore.simulate.mirror import OVERSAMPLING
 
 # Gaussians (share of the flux, sigma over the half-light radius) that add up to a disc.
 DISC = ((0.06, 0.25), (0.40, 0.65), (0.54, 1.35))

@@ -11,9 +11,9 @@ from astropy.io import fits
 from sfftcore.image import Array
 from sfftcore.io.files import write_text
 from sfftcore.simulate import detector as detectors
-from sfftcore.simulate.exposure import Exposure, Jump, Pointing, write_rate, write_uncal
+from sfftcore.simulate.mirror import hexagon_psf
 from sfftcore.simulate.observe import CENTER, grid_of, stripe_pattern, wisp_pattern
-from sfftcore.simulate.optics import hexagon_psf
+from sfftcore.simulate.ramps import Exposure, Jump, Pointing, write_rate, write_uncal
 from sfftcore.simulate.scene import Camera, Object, Painter, random_objects
 
 DETECTORS = (detectors.NRCB3, detectors.NRCB4)

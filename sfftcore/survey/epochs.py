@@ -12,9 +12,11 @@ from sfftcore.io.exposure import Exposure
 from sfftcore.io.files import locate
 from sfftcore.io.fitsfile import split_extension
 from sfftcore.io.header import BAND, band_name
-from sfftcore.io.mosaic import NOISE_EXTENSIONS, Description, Source, describe
+from sfftcore.io.mosaic import NOISE_EXTENSIONS, Source, describe
 from sfftcore.io.psffile import read_psf
 from sfftcore.io.textable import BLANK, TextTable, read_table
+from sfftcore.observation import Description
+from sfftcore.optics import Optics
 from sfftcore.survey.settings import Settings
 
 REQUIRED = ("epoch", "image")
@@ -48,6 +50,10 @@ class Entry:
     @property
     def key(self) -> tuple[str, str, str]:
         return self.field, self.filter, self.epoch
+
+    @property
+    def optics(self) -> Optics:
+        return replace(self.about.optics, filter=self.filter)
 
     @property
     def files(self) -> list[str]:

@@ -9,19 +9,19 @@ import numpy as np
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid
 from sfftcore.image import Box
-from sfftcore.io.exposure import Exposure, read_exposure
+from sfftcore.io.exposure import TEMPLATE_EXTENSIONS, Exposure, read_exposure
 from sfftcore.io.files import locate
 from sfftcore.io.fitsfile import MAX_SIDE, open_plane
 from sfftcore.io.header import merge_rolls
-from sfftcore.io.mosaic import Description, Source
+from sfftcore.io.mosaic import Source
 from sfftcore.io.textable import read_table
+from sfftcore.observation import Description
 from sfftcore.psf.transform import detector_axes
 from sfftcore.survey.epochs import Entry, check_label
 from sfftcore.survey.settings import Settings
 
 MARGIN_SHARE, MARGIN_PIXELS = 0.02, 10  # Around the footprints, for distortion and pointing errors.
 MIN_DITHERS = 3
-TEMPLATE_EXTENSIONS = ("CAL", "SCI")
 
 
 def read_exposures(settings: Settings) -> tuple[list[Entry], list[str], list[str]]:

@@ -14,7 +14,8 @@ from sfftcore.errors import InputError
 from sfftcore.io.exposure import Exposure, read_exposure
 from sfftcore.io.files import write_text
 from sfftcore.io.fitsfile import find_image, open_fits
-from sfftcore.io.mosaic import IMAGE_EXTENSIONS, Description, Source, describe
+from sfftcore.io.mosaic import IMAGE_EXTENSIONS, Source, describe
+from sfftcore.observation import Description
 from sfftcore.survey.epochs import RESERVED_FIELDS
 from sfftcore.survey.exposures import describe_group
 from sfftcore.survey.footprints import overlap
@@ -90,7 +91,7 @@ def init(folder: Path, files: Sequence[Path]) -> list[str]:
     for key, table in lists.items():
         write_text(folder / f"{key}.tsv", pd.DataFrame(table).to_csv(sep="\t", index=False))
     settings = SETTINGS.format(lists="".join(f"{key}: {key}.tsv\n" for key in lists))
-    write_text(folder / "survey.yaml", settings + REDUCE * bool(exposures))
+    write_text(folder / "survey.yaml", settings + (REDUCE if exposures else ""))
     if any(each.exposure and each.exposure.level != "cal" for each in found):
         notes.append("Set reduce.crds.context in survey.yaml: uncal and rate files need it.")
     return notes

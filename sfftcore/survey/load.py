@@ -8,8 +8,7 @@ from urllib.parse import unquote
 
 from sfftcore.errors import InputError
 from sfftcore.io.fitsfile import open_plane
-from sfftcore.psf.optics import Optics
-from sfftcore.survey import resources, settings
+from sfftcore.survey import limits, settings
 from sfftcore.survey.epochs import duplicates, read_epochs
 from sfftcore.survey.exposures import read_exposures
 from sfftcore.survey.plan import Plan, make_plan
@@ -85,9 +84,7 @@ def load(given: Settings, folder: Path, name: str) -> Plan:
         p for p in plan_problems if not (row_problems and "not in the list" in p)
     ]
     plan.warnings[:0] = warnings
-    problems += (
-        _read_side_files(plan, name) + _missing_psfs(plan) + resources.over_limits(plan, name)
-    )
+    problems += _read_side_files(plan, name) + _missing_psfs(plan) + limits.over_limits(plan, name)
     problems += _inputs_among_outputs(plan) + _undrizzlable(plan)
     if not problems and not plan.series:
         problems = [
@@ -162,8 +159,7 @@ def _missing_psfs(plan: Plan) -> list[str]:
     return [
         f"{e.place}: there is no PSF model for {e.filter}. Add a psf column, or set psf.source: auto."
         for e in entries
-        if plan.settings["psf"]["source"] == "model"
-        and Optics(e.about.telescope, e.about.instrument, e.filter).wavelength_um is None
+        if plan.settings["psf"]["source"] == "model" and e.optics.wavelength_um is None
     ]
 
 

@@ -10,21 +10,17 @@ import numpy as np
 
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid
-from sfftcore.image import Box
+from sfftcore.image import MIN_SIDE, Box
 from sfftcore.io.fitsfile import find_image, open_fits, read_grid, split_extension
 from sfftcore.io.mosaic import IMAGE_EXTENSIONS
-from sfftcore.psf.optics import Optics
 from sfftcore.survey.epochs import Entry
 from sfftcore.survey.footprints import outline_on, overlap, share_area
-from sfftcore.survey.settings import Settings, merged
+from sfftcore.survey.settings import Settings
 from sfftcore.survey.targets import Target, degrees
 from sfftcore.tiles import Tiling
 
 COADD = "coadd"  # As a pair's reference: the coadd of the chosen epochs, less the science one.
 GRID_FILTER = "F200W"
-# The paper's half-width and knot spacing for NIRCam's channels.
-CHANNELS = {"short": (11, 300), "long": (5, 150)}
-MIN_SIDE = 16
 
 
 @dataclass(frozen=True)
@@ -36,7 +32,6 @@ class Series:
     entries: dict[str, Entry]
     pairs: list[tuple[str, str]]
     coadded: list[str]
-    kernel: Settings
     overlapping: set[frozenset[str]]
 
     def members(self, without: str | None = None) -> list[str]:
@@ -162,11 +157,7 @@ def _series(plan: Plan, grid: Grid, members: list[Entry]) -> Series | None:
             )
     if not pairs:
         return None
-    kernel = merged(settings["kernel"], {})
-    if channel := Optics(first.about.telescope, first.about.instrument, first.filter).channel:
-        for key, value in zip(("half_width", "knot_spacing"), CHANNELS[channel], strict=True):
-            kernel[key] = value if kernel[key] == "auto" else kernel[key]
-    return Series(first.field, first.filter, entries, pairs, coadded, kernel, overlapping)
+    return Series(first.field, first.filter, entries, pairs, coadded, overlapping)
 
 
 def _wanted_pairs(rule: str | list[list[str]], epochs: list[str]) -> list[tuple[str, str]]:

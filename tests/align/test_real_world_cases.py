@@ -23,8 +23,8 @@ from scipy import ndimage
 from sfftcore import stats
 from sfftcore.image import DQ, Frame
 from sfftcore.psf import measure
+from sfftcore.simulate.mirror import hexagon_psf
 from sfftcore.simulate.observe import grid_of
-from sfftcore.simulate.optics import hexagon_psf
 from sfftcore.simulate.scene import Camera, Object, Painter
 
 BRIGHT = replace(TRANSIENT, flux_njy=400)

@@ -2,14 +2,11 @@ import numpy as np
 import pytest
 from helpers import DATA, needs_data
 
-from sfftcore import pipeline
-from sfftcore.image import Frame, Pair
 from sfftcore.io.mosaic import Source, describe
 from sfftcore.io.psffile import read_psf
+from sfftcore.optics import Optics
 from sfftcore.psf import build, measure, model
-from sfftcore.psf.optics import Optics
 from sfftcore.psf.transform import detector_axes
-from sfftcore.survey.settings import in_memory
 
 
 def spike_angle(psf):
@@ -60,10 +57,7 @@ def test_several_roll_angles_give_their_weighted_sum_and_a_mirrored_grid_the_mir
     )
 
 
-def test_other_instruments_take_their_kernel_size_from_the_psf():
-    frame = Frame(np.zeros((20, 20)), np.ones((20, 20)), gaussian(1.4))
-    options = pipeline.kernel_options(in_memory({})["kernel"], Pair(frame, frame))
-    assert (options.half_width, options.variation.knot_spacing) == (10, 300)
+def test_a_filters_name_gives_its_wavelength():
     assert [
         Optics(*o).wavelength_um
         for o in (

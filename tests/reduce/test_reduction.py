@@ -20,8 +20,8 @@ from sfftcore.survey.load import load_file
 pytest.importorskip("jwst")
 from sfftcore.reduce import jwst_steps
 from sfftcore.simulate import visits
+from sfftcore.simulate.mirror import hexagon_psf
 from sfftcore.simulate.observe import grid_of
-from sfftcore.simulate.optics import hexagon_psf
 from sfftcore.simulate.scene import Camera, Painter
 
 

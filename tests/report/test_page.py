@@ -7,7 +7,7 @@ import shutil
 import pytest
 from helpers import CAMERA, TRANSIENT, Survey
 
-from sfftcore.report.page import render
+from sfftcore.report.document import render
 from sfftcore.simulate.observe import grid_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("page")]

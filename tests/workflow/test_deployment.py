@@ -11,8 +11,7 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, command
 
-from sfftcore import submit
-from sfftcore.survey import resources
+from sfftcore.runner import resources, submit
 from sfftcore.survey.load import load_file
 
 # Stands in for a scheduler: it records its arguments and runs the script on its input.

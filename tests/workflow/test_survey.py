@@ -17,9 +17,9 @@ from same_results import assert_identical
 
 import sfftcore
 from sfftcore import backend
+from sfftcore.difference.decorrelate import Subtraction, difference
 from sfftcore.image import Pair
 from sfftcore.io.product import open_product, read_record
-from sfftcore.match.decorrelate import Subtraction, difference
 from sfftcore.options import DecorrelationOptions
 from sfftcore.simulate.observe import grid_of
 from sfftcore.simulate.scene import Object
@@ -166,6 +166,7 @@ def test_only_the_work_that_is_needed_is_planned(done):
     assert "snr" in resampled and not {"align", "mask", "solve", "coadd"} & set(resampled)
     assert set(planned(done, quality={"max_scale_error": 0.5})) == {
         "quality",
+        "pair_figures",
         "summary",
         "page",
     }
@@ -236,6 +237,8 @@ def test_a_change_that_snakemake_could_not_see_from_another_folder_is_refused(do
     done.write(**SETTINGS, seed=5)
     result = command(*options, program=("-m", "snakemake"), cwd=tmp_path, check=False)
     assert result.returncode != 0 and "other seed settings" in result.text
+    assert "Traceback" not in result.text
+    assert "rule snr" in command(*options, "-F", program=("-m", "snakemake"), cwd=tmp_path).text
 
 
 def test_plain_snakemake_and_a_module_plan_the_same_work_and_lint_passes(done, tmp_path):
@@ -251,3 +254,20 @@ def test_plain_snakemake_and_a_module_plan_the_same_work_and_lint_passes(done, t
         )
         assert "plain/main/F200W/pairs/01__02/difference.fits" in result.text
     assert "good condition" in done.run("--lint", **SETTINGS).text
+
+
+def test_the_python_functions_give_the_workflows_difference_and_coadd(survey, pair):
+    survey.add_pair(pair)
+    defaults = {"kernel": {"half_width": "auto", "knot_spacing": "auto"}}
+    survey.run(**defaults)
+    frames = [
+        sfftcore.Frame(*(fits.getdata(path, name) for name in ("SCI", "ERR", "PSF")))
+        for path in sorted(survey.results.glob("main/F200W/aligned/*.fits"))
+    ]
+    ours = sfftcore.subtract(*frames, noise={"method": "exact"})
+    theirs = fits.getdata(survey.pair_file("difference.fits"), "SNR")
+    assert np.corrcoef(ours.snr.ravel(), theirs.ravel())[0, 1] >= 0.999
+    assert ours.kernel.at(5, 5).shape == (23, 23)
+    stack, path = sfftcore.coadd(frames), survey.results / "main/F200W/coadd.fits"
+    np.testing.assert_allclose(stack.error, fits.getdata(path, "ERR"), rtol=1e-3)
+    assert abs((stack.image - fits.getdata(path, "SCI")) / stack.error).max() < 0.02

@@ -12,3 +12,4 @@ groups:  # The short jobs around a solve or a noise estimate share one submissio
   snr: difference
   assemble: finish
   quality: finish
+  pair_figures: finish

@@ -17,3 +17,4 @@ groups:  # CPU jobs are never grouped with GPU ones, which would hold a device i
   snr: difference
   assemble: finish
   quality: finish
+  pair_figures: finish

@@ -1,0 +1,115 @@
+"""The figures by which a subtraction is judged, and the verdict."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.stats import skew
+
+from sfftcore import stats
+from sfftcore.image import Array, Box, Pair
+from sfftcore.match.fitted import MosaicKernel
+
+BORDER = 30  # Pixels left out at the frame's edge, as in the published figures.
+LEVELS = {"above_10": 10, "above_100": 100}
+REGIONS = ("background", *LEVELS)
+HISTOGRAM_EDGES = np.linspace(-8, 8, 65)
+MIN_REGION_PIXELS = 10
+
+
+def inner(shape: tuple[int, int]) -> Box:
+    return Box.of(shape).grow(-min(BORDER, min(shape) // 8))
+
+
+def regions(snr: Array, mask: Array, brightness: Array) -> dict[str, Array]:
+    """The SNR values of each region. `brightness` is the fainter input, in its sky sigmas."""
+    known = np.isfinite(snr)
+    bright = {name: snr[known & (brightness > level)] for name, level in LEVELS.items()}
+    return {"background": snr[known & ~mask], **bright}
+
+
+def widths(values: Mapping[str, Array]) -> dict[str, float]:
+    return {
+        name: stats.width(v) if v.size >= MIN_REGION_PIXELS else np.nan
+        for name, v in values.items()
+    }
+
+
+def describe(values: Mapping[str, Array]) -> dict[str, Any]:
+    def skewness(v: Array) -> float:
+        return float(skew(v.astype(float))) if v.size >= MIN_REGION_PIXELS and np.ptp(v) else np.nan
+
+    counts = {name: np.histogram(v, HISTOGRAM_EDGES)[0] for name, v in values.items()}
+    return {
+        "snr_sigma": widths(values),
+        "snr_skewness": {name: skewness(v) for name, v in values.items()},
+        "snr_histogram": {"edges": HISTOGRAM_EDGES, **counts},
+    }
+
+
+def kernel_figures(kernel: MosaicKernel, x: Array, y: Array) -> dict[str, Any]:
+    """The fit in a few numbers; x and y sample the fit mask, or else the frame."""
+    kernels = kernel.at(x, y)
+    sums = kernels.sum(axis=(1, 2))
+    offsets = np.arange(kernels.shape[1]) - kernels.shape[1] // 2
+    # The phase at a low frequency is a centroid that the kernel's noisy outskirts cannot move.
+    waves = np.exp(2j * np.pi * offsets / 24)
+    shifts = [np.angle(kernels.sum(axis=axis) @ waves) * 24 / (2 * np.pi) for axis in (1, 2)]
+    _, main = kernel.richest()
+    return {
+        "regularization": main.regularization,
+        "regularization_curve": main.curve,
+        "half_width": main.kernel.model.half_width,
+        "photometric_scale": float(np.median(sums)),
+        "offset_pixels": float(np.median(np.hypot(*shifts))),
+        "tiles": [
+            {
+                "box": vars(tile.box),
+                "fitted": fit.regularization is not None,
+                **{
+                    key: getattr(fit, key)
+                    for key in (
+                        "sources",
+                        "few_sources",
+                        "regularization",
+                        "iterations",
+                        "variables",
+                    )
+                },
+            }
+            for tile, fit in zip(kernel.tiling.tiles, kernel.fits, strict=True)
+        ],
+    }
+
+
+def problems(figures: Mapping[str, Any], limits: Mapping[str, float]) -> list[str]:
+    """Each way in which a subtraction is out of bounds, with the value and the limit."""
+    sigma, found = figures["snr_sigma"], []
+    if not figures["pixels"]:
+        return ["The two epochs have no data in common."]
+    excess = sigma["above_10"] / max(sigma["background"], 0.5)
+    if excess > limits["max_source_excess"]:
+        found.append(
+            f"Residuals on sources are {excess:.1f} times the sky's (limit "
+            f"{limits['max_source_excess']:g}). Check the PSFs and the alignment."
+        )
+    if abs(figures["photometric_scale"] - 1) > limits["max_scale_error"]:
+        found.append(
+            f"The photometric scale is {figures['photometric_scale']:.3f} (limit 1 +- "
+            f"{limits['max_scale_error']:g}). Check the units, zero points and filters."
+        )
+    if figures["offset_pixels"] > limits["max_offset_pixels"]:
+        found.append(
+            f"The astrometry is off by {figures['offset_pixels']:.1f} pixels (limit "
+            f"{limits['max_offset_pixels']:g}). Turn align.refine on, or correct the WCS."
+        )
+    return found
+
+
+def pair_regions(snr: Array, pair: Pair, mask: Array) -> dict[str, Array]:
+    """`regions` of a pair in memory, without its border."""
+    inside = inner(pair.shape).slices
+    brightness = np.minimum(
+        *(frame.image / frame.sky_sigma for frame in (pair.reference, pair.science))
+    )
+    return regions(snr[inside], mask[inside], brightness[inside])

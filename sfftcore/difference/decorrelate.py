@@ -1,0 +1,112 @@
+"""Subtraction (equation 21) and the spatially varying decorrelation kernel Q (22 and 23)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfftcore.backend import Backend, DeviceArray
+from sfftcore.difference.cells import Cells
+from sfftcore.fourier import stamp_of, transfer, transfers
+from sfftcore.image import Array, Box, Pair
+from sfftcore.match.crossconvolve import FADE, cross_convolve, faded, fill_missing
+from sfftcore.match.fitted import Fit
+from sfftcore.match.starfit import subtract_stars
+from sfftcore.options import DecorrelationOptions, Settings
+
+
+@dataclass(frozen=True)
+class Subtraction:
+    """All that decides the linear map from a pair of images to their difference."""
+
+    pair: Pair
+    fit: Fit
+    options: DecorrelationOptions
+
+    @classmethod
+    def of(cls, pair: Pair, fit: Fit, settings: Settings) -> "Subtraction":
+        return cls(pair, fit, DecorrelationOptions.of(settings["decorrelation"]))
+
+    def cells(self, margin: int) -> Cells:
+        return Cells(self.pair.shape, self.options.cell, margin)
+
+
+class Chain:
+    """The transfer functions of a `Subtraction` in each cell, as [cell, y, x]."""
+
+    def __init__(self, subtraction: Subtraction, cells: Cells, backend: Backend) -> None:
+        self.subtraction, self.cells, self.backend = subtraction, cells, backend
+        pair, filters = subtraction.pair, subtraction.fit.filters
+        self.on_science = transfer(filters.on_science, cells.size, backend)
+        self.on_reference = transfer(filters.on_reference, cells.size, backend)
+        self.whitening = transfer(filters.whitening, cells.size, backend).real
+        self.science_psf = transfer(pair.science.psf, cells.size, backend)
+        science, reference = (
+            np.nan_to_num(cells.sky_sigma(frame), nan=frame.sky_sigma)
+            for frame in (pair.science, pair.reference)
+        )
+        # Outside the data the kernel is an extrapolation, which must not shape Q inside it.
+        self.places = cells.places(pair.valid)
+        self.variance_ratio = (reference / science) ** 2
+        row, column = (n // 2 // subtraction.options.cell for n in pair.shape)
+        self.middle = Box.around(column, row, 0)
+
+    def at(self, batch: Box) -> tuple[DeviceArray, DeviceArray]:
+        """Q, and P_S K: the reference's filter before Q."""
+        xp, options = self.backend.xp, self.subtraction.options
+        kernels = self.subtraction.fit.kernel.at(*self.places[:, *batch.slices].reshape(2, -1))
+        matched = transfers(kernels, self.cells.size, self.backend) * self.on_reference
+        if not options.enabled:
+            return xp.ones(matched.shape, np.float32) * self.whitening, matched
+        ratio = xp.asarray(self.variance_ratio[batch.slices].reshape(-1, 1, 1), np.float32)
+        power = xp.abs(self.on_science) ** 2 + ratio * xp.abs(matched) ** 2
+        return decorrelator(power, options.floor, self.backend), matched
+
+    def filters(self, batch: Box) -> tuple[DeviceArray, DeviceArray]:
+        """The whole chain: a = P_R Q on the science image and b = P_S K Q on the reference."""
+        q, matched = self.at(batch)
+        return q * self.on_science, q * matched
+
+
+def decorrelator(power: DeviceArray, floor: float, backend: Backend) -> DeviceArray:
+    """The unit-sum filter that whitens noise of this power spectrum, with a bounded gain."""
+    total = power[..., :1, :1]
+    return backend.xp.sqrt(total / backend.xp.maximum(power, floor * total))
+
+
+def difference(subtraction: Subtraction, backend: Backend) -> Array:
+    """Science minus reference, decorrelated; NaN where either has no data."""
+    pair, fit = subtraction.pair, subtraction.fit
+    cells = subtraction.cells(subtraction.options.margin)
+    reference, science = fill_missing(pair)
+    known = pair.reference.valid | pair.science.valid
+    # Every filter has unit sum, so the background can go first, and leave no step at the edge.
+    science -= fit.kernel.background().astype(np.float32)
+    reference, science = faded(reference, known), faded(science, known)
+    reference, raw = cross_convolve(reference, science, fit.filters, backend, cells.pad - FADE)
+    raw -= fit.kernel.apply(reference, backend, cells.pad)
+    subtract_stars(fit.stars, reference, raw, cells.pad, backend)
+    del reference, science
+    return decorrelate(raw, subtraction, backend)
+
+
+def decorrelate(raw: DeviceArray, subtraction: Subtraction, backend: Backend) -> Array:
+    """D from D*, which reaches as far past the frame as the cells' patches do."""
+    pair, cells = subtraction.pair, subtraction.cells(subtraction.options.margin)
+    chain, taper = Chain(subtraction, cells, backend), backend.xp.asarray(cells.taper())
+
+    def work(batch: Box) -> list[DeviceArray]:
+        spectra = backend.fft.rfft2(cells.patches(raw, batch, backend) * taper)
+        spectra *= chain.at(batch)[0] / chain.whitening
+        return [cells.inverse(spectra, backend)]
+
+    (image,) = cells.blend(work, 1, pair.valid, backend, "decorrelation")
+    return np.where(pair.valid, image, np.float32(np.nan))
+
+
+def difference_psf(subtraction: Subtraction, backend: Backend) -> Array:
+    """The unit-sum image of a new point source at the frame's centre."""
+    pair, side = subtraction.pair, subtraction.options.cell
+    cells = subtraction.cells(max(subtraction.options.margin, (len(pair.science.psf) - side) // 2))
+    chain = Chain(subtraction, cells, backend)
+    psf = stamp_of(chain.filters(chain.middle)[0][0] * chain.science_psf, backend)
+    return psf / psf.sum()

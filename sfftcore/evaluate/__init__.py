@@ -1,1 +1,0 @@
-"""How good a subtraction is: its verdict, injections, and the paper's comparisons."""

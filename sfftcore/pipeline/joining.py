@@ -1,0 +1,50 @@
+"""A pair's tiles, joined into one difference."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sfftcore import stats
+from sfftcore.image import BLOCK, Array, Box, Canvas
+from sfftcore.tiles import TileReader, Tiling
+
+PLANES = ("SCI", "ERR", "SNR", "SCORE", "DQ", "FLUX_ERR")
+FACTS = ("sky_flux_error", "score_sigma", "mismatch_fraction", "mismatch_pixels", "white_snr_sigma")
+
+
+def join_planes(canvas: Canvas, tiling: Tiling, read: TileReader, to_njy: float) -> None:
+    for box in Box.of(tiling.shape).blocks(BLOCK):
+        planes = {name: tiling.blend(name, box, read) for name in ("SCI", "ERR", "SCORE")}
+        planes["SNR"] = planes["SCI"] / planes["ERR"]
+        planes["FLUX_ERR"] = tiling.blend("FLUX_ERR", box, read) * to_njy
+        planes["DQ"] = tiling.join("DQ", box, read)
+        for name, values in planes.items():
+            canvas.write(name, values, box)
+
+
+def join_peaks(tiling: Tiling, tables: Sequence[Array], to_njy: float) -> Array:
+    """Each tile's own peaks, on the grid and in nJy."""
+    parts = []
+    for tile, peaks in zip(tiling.tiles, tables, strict=True):
+        for column, shift in (("x", tile.box.x0), ("y", tile.box.y0)):
+            peaks[column] += shift
+            peaks[f"host_{column}"] += shift
+        peaks["flux"] *= to_njy
+        peaks["flux_err"] *= to_njy
+        parts.append(peaks[tile.core.holds(peaks["x"], peaks["y"])])
+    return np.concatenate(parts)
+
+
+def join_facts(tiles: Sequence[dict[str, Any]], to_njy: float) -> dict[str, float]:
+    facts = {
+        key: stats.weighted_median([(t[key], t["pixels"]) for t in tiles if t.get(key)], np.nan)
+        for key in FACTS
+    }
+    return {**facts, "sky_flux_error": facts["sky_flux_error"] * to_njy}
+
+
+def central_tile(tiling: Tiling, tiles: Sequence[dict[str, Any]]) -> int:
+    """The tile with data that is nearest the frame's centre."""
+    offsets = [tile.box.distance_to(Box.of(tiling.shape)) for tile in tiling.tiles]
+    return min(range(len(tiles)), key=lambda n: (not tiles[n].get("pixels"), offsets[n]))

@@ -1,0 +1,114 @@
+"""A pair's figures of merit, its verdict and its table of candidates."""
+
+from typing import Any
+
+import numpy as np
+
+from sfftcore.detect import verdict
+from sfftcore.detect.merge import designation
+from sfftcore.grid import Grid, magnitude
+from sfftcore.image import BLOCK, Array, Stored
+from sfftcore.match.fitted import MosaicKernel
+from sfftcore.options import Settings
+from sfftcore.psf import measure
+
+MAX_VALUES = 2_000_000  # Of the background; a larger mosaic is thinned evenly.
+KERNEL_SAMPLES = 400  # Places on the mask whose kernels give the median scale and shift.
+DIFFERENCE_FACTS = ("score_sigma", "white_snr_sigma", "mismatch_fraction", "mismatch_pixels")
+EPOCH_FACTS = (
+    "mjd",
+    "astrometry",
+    "sky_sigma",
+    "noise",
+    "source_noise",
+    "psf_source",
+    "psf_fwhm_arcsec",
+    "psf_enclosed",
+)
+
+
+def judge(
+    difference: Stored,
+    mask: Stored,
+    epochs: dict[str, Stored],
+    kernel: MosaicKernel,
+    settings: Settings,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What `quality.json` says, and the candidates' columns."""
+    values, pixels, x, y = _sample(difference, mask, list(epochs.values()))
+    record, peaks = difference.record, difference.table("PEAKS")
+    figures = {
+        **verdict.describe(values),
+        **verdict.kernel_figures(kernel, x, y),
+        "objective": record["settings"]["kernel"]["objective"],
+        "depth_5sigma": float(magnitude(5 * (record["sky_flux_error"] or np.nan))),
+        "pixels": pixels,
+        "psf_fwhm_arcsec": measure.fwhm(difference.psf) * difference.grid.pixel_arcsec,
+        **{key: record[key] for key in DIFFERENCE_FACTS},
+        "epochs": {
+            role: {key: each.record.get(key) for key in EPOCH_FACTS}
+            for role, each in epochs.items()
+        },
+    }
+    problems = verdict.problems(figures, settings["quality"])
+    warnings = [text for each in epochs.values() for text in each.record.get("warnings", ())]
+    if sparse := sum(fit.few_sources for fit in kernel.fits):
+        warnings.append(
+            f"{sparse} of {len(kernel.fits)} tiles have too few sources for the full kernel."
+        )
+    columns = _candidates(peaks, difference.grid, ["bad_subtraction"] if problems else [])
+    summary = {
+        "verdict": "bad" if problems else "good",
+        "passed": not problems,
+        "problems": problems,
+        "warnings": warnings,
+        "candidates": len(peaks),
+        "candidates_passed": sum(columns["passed"]),
+    }
+    return {**summary, **figures}, columns
+
+
+def _sample(
+    difference: Stored, mask: Stored, inputs: list[Stored]
+) -> tuple[dict[str, Array], int, Array, Array]:
+    """The SNR values by region, the pixels with data, and some places on the fit mask."""
+    area = verdict.inner(difference.shape)
+    step = area.shape[0] * area.shape[1] // MAX_VALUES + 1
+    steps = {"background": step, "above_10": step // 10 + 1, "above_100": step // 100 + 1}
+    values: dict[str, list[Array]] = {name: [] for name in verdict.REGIONS}
+    places, pixels = [], 0
+    for box in area.blocks(BLOCK):
+        snr, fitted = difference.plane("SNR", box), mask.plane("MASK", box) > 0
+        brightness = np.minimum(*(_in_sky_sigmas(each, each.plane("SCI", box)) for each in inputs))
+        for name, found in verdict.regions(snr, fitted, brightness).items():
+            values[name].append(found[:: steps[name]].copy())
+        pixels += int(np.isfinite(snr).sum())
+        inside = np.argwhere(fitted)
+        places.append(inside[:: len(inside) // KERNEL_SAMPLES + 1] + np.array([box.y0, box.x0]))
+    chosen = np.concatenate(places)
+    if not len(chosen):
+        chosen = np.array([difference.shape]) / 2
+    y, x = chosen[:: len(chosen) // KERNEL_SAMPLES + 1].T
+    return {name: np.concatenate(parts) for name, parts in values.items()}, pixels, x, y
+
+
+def _in_sky_sigmas(aligned: Stored, image: Array) -> Array:
+    sigma, level = aligned.record["sky_sigma"] or np.nan, aligned.record.get("sky_level") or 0
+    return (image - (level if abs(level) > sigma else 0)) / sigma
+
+
+def _candidates(peaks: Array, grid: Grid, common_flags: list[str]) -> dict[str, Any]:
+    peaks = peaks[np.argsort(-abs(peaks["snr"]), kind="stable")]
+    columns: dict[str, Any] = {name: peaks[name] for name in ("x", "y", "snr", "flux", "flux_err")}
+    columns["ra"], columns["dec"] = grid.sky(peaks["x"], peaks["y"])
+    columns["host_ra"], columns["host_dec"] = grid.sky(peaks["host_x"], peaks["host_y"])
+    offset = np.hypot(peaks["host_x"] - peaks["x"], peaks["host_y"] - peaks["y"])
+    flags = [",".join([*text.split(), *common_flags]) for text in peaks["flags"].astype(str)]
+    return {
+        **columns,
+        "name": list(map(designation, columns["ra"], columns["dec"])),
+        "mag": magnitude(peaks["flux"]),
+        "flags": flags,
+        "passed": [not text for text in flags],
+        "host_offset": offset * grid.pixel_arcsec,
+    }

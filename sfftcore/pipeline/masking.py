@@ -1,0 +1,19 @@
+"""The fit mask of a tile."""
+
+from sfftcore.image import Array, Guidance, Pair
+from sfftcore.match import fitmask
+from sfftcore.options import MaskOptions, Settings
+
+
+def mask(
+    pair: Pair, convolved: tuple[Array, Array], settings: Settings, guidance: Guidance
+) -> Array:
+    """The automatic mask or the user's, less their regions and targets."""
+    targets = fitmask.around_targets(pair, guidance.targets)
+    if guidance.mask is None:
+        result = fitmask.fit_mask(pair, convolved, MaskOptions.of(settings["mask"]), targets)
+    else:
+        result = guidance.mask & fitmask.usable(pair)
+    if guidance.excluded is not None:
+        result &= ~guidance.excluded
+    return result & ~targets

@@ -1,0 +1,90 @@
+"""The standard figures of a pair and of a coadd, from their files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sfftcore import stats
+from sfftcore.backend import Backend
+from sfftcore.difference.decorrelate import Subtraction
+from sfftcore.image import BLOCK, Array, Box, Pair, Stored
+from sfftcore.io.files import PathLike
+from sfftcore.match.fitted import MosaicKernel
+from sfftcore.report import plots
+from sfftcore.sfft.kernel import Kernel, Model
+from sfftcore.studies.diagnostics import steps
+
+OVERVIEW_PIXELS = 600
+CLOSE_UP_RADIUS = 128
+
+
+def _step(product: Stored) -> int:
+    return -(-max(product.shape) // OVERVIEW_PIXELS)
+
+
+def _shrunk(product: Stored, name: str) -> Array:
+    """The plane averaged down to the size of an overview."""
+    step = _step(product)
+    result = np.zeros([-(-n // step) for n in product.shape], np.float32)
+    for box in Box.of(result.shape).blocks(max(BLOCK // step, 1)):
+        pixels = product.plane(name, Box(*(step * n for n in vars(box).values())))
+        cells = stats.binned(pixels.astype(np.float32), step)
+        count = np.isfinite(cells).sum(axis=-1)
+        result[box.slices] = np.nansum(cells, axis=-1) / np.where(count > 0, count, np.nan)
+    return result
+
+
+def _best_covered(overview: Array, product: Stored) -> Box:
+    """A close-up near the centre, where the overview has data."""
+    known = np.argwhere(np.isfinite(overview)) if np.isfinite(overview).any() else np.zeros((1, 2))
+    y, x = known[np.hypot(*(known - known.mean(axis=0)).T).argmin()] * _step(product)
+    return Box.around(x, y, CLOSE_UP_RADIUS) & Box.of(product.shape)
+
+
+def pair_overview(
+    path: PathLike,
+    files: Mapping[str, Stored],
+    quality: Mapping[str, Any],
+    candidates: Sequence[Mapping[str, Any]],
+) -> Box:
+    """From the reference, science, mask and difference. Returns a well-covered close-up."""
+    planes = {"reference": "SCI", "science": "SCI", "mask": "MASK", "difference": "SNR"}
+    images = {role: _shrunk(files[role], name) for role, name in planes.items()}
+    snr = images["difference"]
+    # Averaging narrows the SNR; this brings its sky back to the width of single pixels.
+    snr *= np.nan_to_num((quality["snr_sigma"]["background"] or 1) / (stats.width(snr) or 1), nan=1)
+    plots.overview(path, images, _step(files["difference"]), candidates)
+    return _best_covered(snr, files["difference"])
+
+
+def pair_diagnostics(
+    path: PathLike,
+    files: Mapping[str, Stored],
+    box: Box,
+    quality: Mapping[str, Any],
+    kernel: MosaicKernel,
+    backend: Backend,
+) -> None:
+    pair = Pair(files["reference"].frame(box), files["science"].frame(box))
+    local = kernel.at((box.x0 + box.x1) / 2, (box.y0 + box.y1) / 2)
+    local[len(local) // 2, len(local) // 2] -= 1
+    constant = Kernel(Model.constant(len(local) // 2, pair.shape), local[None], np.zeros(2))
+    fit = replace(kernel.richest()[1], kernel=constant, stars=[])
+    subtraction = Subtraction.of(pair, fit, quality["settings"])
+    found = steps(subtraction, backend) if pair.valid.any() else []
+    plots.diagnostics(path, quality, kernel, found, pair.science.pixel_arcsec)
+
+
+def coadd_figure(path: PathLike, first: Stored, coadd: Stored) -> None:
+    whole = _shrunk(first, "SCI")
+    box = _best_covered(whole, first)
+    before = {"whole field": whole, "close-up": first.plane("SCI", box)}
+    names = f"epoch {first.record['epoch']}", f"coadd of {len(coadd.record['epochs'])}"
+    titles = [
+        f"{name}: sky {each.record['sky_sigma'] or np.nan:.2g} MJy/sr, "
+        f'FWHM {each.record["psf_fwhm_arcsec"]:.3f}"'
+        for name, each in zip(names, (first, coadd), strict=True)
+    ]
+    plots.coadd(path, before, [_shrunk(coadd, "SCI"), coadd.plane("SCI", box)], titles)

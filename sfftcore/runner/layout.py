@@ -1,0 +1,286 @@
+"""A plan as Snakemake needs it: file names, and each job's inputs, parameters and resources.
+
+Snakemake takes far longer over a function than over a constant or a pattern, and a survey has
+ten thousand jobs. So the rules of a pair get a function only for what differs between their jobs.
+"""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from sfftcore.image import Box
+from sfftcore.io.fitsfile import split_extension
+from sfftcore.io.product import grid_as_list
+from sfftcore.runner import resources
+from sfftcore.survey.epochs import Entry
+from sfftcore.survey.load import filled_in
+from sfftcore.survey.plan import COADD, Plan, Series
+
+Wildcards = Mapping[str, str]
+Value = TypeVar("Value")
+PerJob: TypeAlias = Value | Callable[[Wildcards], Value]
+LABEL = r"[^/_]+(?:_[^/_]+)*"
+TARGET_MARGIN = 30  # Pixels off the grid from which a target's light can still reach the mask.
+GUIDING_FILES = {
+    "file": ("mask", "file"),
+    "regions": ("mask", "regions"),
+    "weights": ("kernel", "regularization_weights"),
+}
+
+
+def fingerprint(files: list[str]) -> dict[str, str]:
+    """Changes when a file is replaced, even by an older one, which a date alone would miss."""
+    return {file: f"{(stat := os.stat(file)).st_size}:{stat.st_mtime_ns}" for file in files}
+
+
+class Layout:
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.settings = plan, plan.settings
+        results = Path(self.settings["results"])
+        # Relative where it can be, so that `results/...` works as a target on the command line.
+        inside = results.is_relative_to(Path.cwd()) and results != Path.cwd()
+        self.results = str(results.relative_to(Path.cwd()) if inside else results)
+        self._declared = cache(self._declare)
+
+    def _by_field(self, value: Callable[[str], Value]) -> PerJob[Value]:
+        values = {field: value(field) for field in self.plan.fields}
+        first, *others = values.values()
+        if all(each == first for each in others):
+            return first
+        return lambda wildcards: values[wildcards["field"]]
+
+    # File names
+
+    def path(self, name: str) -> str:
+        return f"{self.results}/{name}"
+
+    def each_tile(self, pattern: str) -> PerJob[list[str]]:
+        count = self._by_field(lambda field: len(self.plan.fields[field].tiling.tiles))
+
+        def patterns(count: int) -> list[str]:
+            return [self.path(pattern).replace("{tile}", str(n)) for n in range(count)]
+
+        if not callable(count):
+            return patterns(count)
+        return lambda names: [each.format(**dict(names.items())) for each in patterns(count(names))]
+
+    def of_pair(self, pair: Wildcards, name: str, kind: str = "pairs") -> str:
+        """`kind` is "matches" for a kernel that only a coadd needs."""
+        folder = f"{pair['field']}/{pair['filter']}/{kind}/{pair['reference']}__{pair['science']}"
+        return self.path(f"{folder}/{name}")
+
+    def each_pair(self, name: str, field: str | None = None) -> list[str]:
+        """This file of every pair, in order of time."""
+        return [self.of_pair(p, name) for p in self.pairs_by_time if field in (None, p["field"])]
+
+    def each_coadd(self, name: str) -> list[str]:
+        chosen = (series for series in self.plan.series.values() if series.coadded)
+        return [self.path(f"{series.field}/{series.filter}/{name}") for series in chosen]
+
+    def each_aligned(self) -> list[str]:
+        series = self.plan.series.values()
+        return [self.aligned(vars(each), epoch) for each in series for epoch in each.entries]
+
+    def each_field(self, name: str) -> list[str]:
+        return [self.path(f"{field}/{name}") for field in self.plan.fields]
+
+    @cached_property
+    def pairs_by_time(self) -> list[dict[str, str]]:
+        def key(pair: Wildcards) -> tuple[Any, ...]:
+            series = self.series(pair)
+            order = [COADD, *series.entries]
+            ranks = sorted(
+                (order.index(pair[role]) for role in ("reference", "science")), reverse=True
+            )
+            dated = all(entry.about.mjd is not None for entry in series.entries.values())
+            latest = series.entries[order[ranks[0]]].about.mjd if dated else ranks[0]
+            return latest, pair["filter"], ranks
+
+        return sorted(self.plan.pairs, key=key)
+
+    # Inputs
+
+    def series(self, wildcards: Wildcards) -> Series:
+        return self.plan.series[wildcards["field"], wildcards["filter"]]
+
+    def entry(self, wildcards: Wildcards) -> Entry:
+        if "epoch" not in wildcards.keys():  # noqa: SIM118 (Snakemake's wildcards iterate over values)
+            return self.plan.fields[wildcards["field"]].anchor
+        return self.series(wildcards).entries[wildcards["epoch"]]
+
+    def aligned(self, wildcards: Wildcards, epoch: str) -> str:
+        return self.path(f"{wildcards['field']}/{wildcards['filter']}/aligned/{epoch}.fits")
+
+    def reference_file(self, wildcards: Wildcards) -> str:
+        if wildcards["reference"] == COADD:
+            return self.path(
+                "{field}/{filter}/references/{science}.fits".format(**dict(wildcards.items()))
+            )
+        return self.aligned(wildcards, wildcards["reference"])
+
+    @cached_property
+    def reference(self) -> PerJob[str]:
+        """An aligned epoch, or the coadd that serves as the reference."""
+        if any(pair["reference"] == COADD for pair in self.plan.pairs):
+            return self.reference_file
+        return self.path("{field}/{filter}/aligned/{reference}.fits")
+
+    def align_anchor(self, wildcards: Wildcards) -> list[str]:
+        """None for a mosaic of ours, which was matched to the anchor before it was drizzled."""
+        return [] if self.entry(wildcards).exposures else self.anchor(wildcards)
+
+    def anchor(self, wildcards: Wildcards) -> list[str]:
+        is_anchor = self.entry(wildcards) is self.plan.fields[wildcards["field"]].anchor
+        wanted = self.settings["align"]["refine"] and not is_anchor
+        return [self.path(f"{wildcards['field']}/anchor.json")] if wanted else []
+
+    def image_files(self, wildcards: Wildcards) -> list[str]:
+        return self._mosaic(wildcards) or self.entry(wildcards).about.files
+
+    def entry_files(self, wildcards: Wildcards) -> list[str]:
+        return self._mosaic(wildcards) or self.entry(wildcards).files
+
+    def _mosaic(self, wildcards: Wildcards) -> list[str]:
+        entry = self.entry(wildcards)
+        return [self.path("{}/{}/mosaics/{}.fits".format(*entry.key))] if entry.exposures else []
+
+    def image_stamps(self, files: Callable[[Wildcards], list[str]]) -> PerJob[dict[str, str]]:
+        return lambda names: {} if self.entry(names).exposures else fingerprint(files(names))
+
+    def guidance(self, *keys: str) -> PerJob[dict[str, Any]]:
+        """Which of these the user gives for a pair: files, with their [EXTENSION], and targets."""
+        patterns = {key: self.settings[part][name] for key, (part, name) in GUIDING_FILES.items()}
+        patterns = {key: pattern for key, pattern in patterns.items() if pattern and key in keys}
+        targets = self._target_pixels if "targets" in keys else []
+
+        def given(wildcards: Wildcards) -> dict[str, Any]:
+            names = {key: filled_in(pattern, wildcards) for key, pattern in patterns.items()}
+            if wildcards.get("kind") == "matches":  # A mask need not cover what only a coadd needs.
+                names = {k: v for k, v in names.items() if os.path.exists(split_extension(v)[0])}
+            return {**names, "targets": targets(wildcards) if callable(targets) else targets}
+
+        return given if patterns or callable(targets) else {"targets": targets}
+
+    def guiding_files(self, *keys: str) -> PerJob[list[str]]:
+        if not callable(given := self.guidance(*keys)):
+            return []
+        return lambda names: [
+            split_extension(name)[0] for key, name in given(names).items() if key != "targets"
+        ]
+
+    def members(self, wildcards: Wildcards) -> list[str]:
+        """The epochs of a coadd; that of a reference leaves out its own science epoch."""
+        return self.series(wildcards).members(wildcards.get("science"))
+
+    def matched(self, wildcards: Wildcards) -> list[str]:
+        return self.series(wildcards).matches(self.members(wildcards))
+
+    def coadd_inputs(self, wildcards: Wildcards) -> dict[str, list[str]]:
+        series, members = self.series(wildcards), self.members(wildcards)
+        names = {"field": series.field, "filter": series.filter, "reference": members[0]}
+        kinds = {
+            e: "pairs" if (members[0], e) in series.pairs else "matches"
+            for e in self.matched(wildcards)
+        }
+        return {
+            "epochs": [self.aligned(wildcards, epoch) for epoch in members],
+            "kernels": [
+                self.of_pair({**names, "science": e}, "kernel.fits", kind)
+                for e, kind in kinds.items()
+            ],
+        }
+
+    # Parameters: plain values, which Snakemake compares with those of the last run.
+
+    def uses(self, *keys: str) -> dict[str, Any]:
+        """Just these settings, such as "noise" or "mask.clip_sigma"."""
+        result: dict[str, Any] = {}
+        for section, _, key in (each.partition(".") for each in keys):
+            value = self.settings[section]
+            result[section] = {**result.get(section, {}), key: value[key]} if key else value
+        return result
+
+    def stamps(self, *inputs: PerJob[list[str]]) -> PerJob[dict[str, str]]:
+        """Of the user's own files among a rule's inputs."""
+
+        def stamps(wildcards: Wildcards) -> dict[str, str]:
+            lists = (each(wildcards) if callable(each) else each for each in inputs)
+            return fingerprint([file for files in lists for file in files])
+
+        return stamps if any(inputs) else {}
+
+    def source(self, wildcards: Wildcards) -> dict[str, Any]:
+        return asdict(self.entry(wildcards).source)
+
+    def listed(self, wildcards: Wildcards) -> dict[str, Any]:
+        """What the list may say in place of the image's header."""
+        entry = self.entry(wildcards)
+        return {"filter": entry.filter, "mjd": entry.about.mjd, "rolls": entry.about.rolls}
+
+    def psf(self, wildcards: Wildcards) -> dict[str, Any] | None:
+        entry = self.entry(wildcards)
+        if entry.psf is None:
+            return None
+        return {"name": entry.psf, "scale_arcsec": entry.psf_scale, "frame": entry.psf_frame}
+
+    def grid(self, wildcards: Wildcards) -> list[Any]:
+        return grid_as_list(self.plan.fields[wildcards["field"]].grid)
+
+    @cached_property
+    def tiling(self) -> PerJob[list[int]]:
+        def numbers(field: str) -> list[int]:
+            tiling = self.plan.fields[field].tiling
+            return [*tiling.shape, tiling.size, tiling.overlap]
+
+        return self._by_field(numbers)
+
+    @cached_property
+    def _target_pixels(self) -> PerJob[list[list[float]]]:
+        """x and y of the targets on or near the field's grid."""
+
+        def pixels(field: str) -> list[list[float]]:
+            grid = self.plan.fields[field].grid
+            x, y = grid.pixels(*np.array([target[1:] for target in self.plan.targets]).T)
+            near = Box.of(grid.shape).grow(TARGET_MARGIN).holds(x, y)
+            return np.column_stack([x, y])[near].round(2).tolist()
+
+        return self._by_field(pixels) if self.plan.targets else []
+
+    # Resources
+
+    def resources(self, rule: str, gpu: bool = False) -> dict[str, Any]:
+        """A rule's resources. With `gpu`, the rule can run on the device that the settings name."""
+
+        def resource(name: str) -> Callable[[Wildcards, int], int]:
+            def value(wildcards: Wildcards, attempt: int) -> int:
+                return self._declared(
+                    rule, wildcards.get("field"), wildcards.get("filter"), attempt
+                )[name]
+
+            return value
+
+        declared: dict[str, Any] = {name: resource(name) for name in ("mem_mb", "runtime")}
+        if gpu:
+            declared["device"] = self.settings["device"]
+            if self.settings["device"] == "gpu":
+                declared["gpu"] = 1
+        return declared
+
+    def _declare(
+        self, rule: str, field: str | None, band: str | None, attempt: int
+    ) -> dict[str, Any]:
+        series = self.plan.series[field, band] if field and band else None
+        return resources.declared(self.plan, rule, field, series, attempt)
+
+    def threads(self, rule: str) -> PerJob[int]:
+        return self._by_field(lambda field: resources.threads(self.plan, rule, field))
+
+    def environment(self, gpu: bool = False, reduce: bool = False) -> str:
+        if reduce:
+            return "../envs/reduce.yaml"
+        return f"../envs/{'gpu' if gpu and self.settings['device'] == 'gpu' else 'cpu'}.yaml"

@@ -1,0 +1,158 @@
+"""How a run ended: the last words on the terminal, and after a failure the summaries of the rest."""
+
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from sfftcore.io.files import read_json
+from sfftcore.runner.job import FAILURE_SUFFIX, explain, provenance
+from sfftcore.runner.layout import Layout
+
+STUDIES = {"injection": "injection.png", "comparison": "comparison.png", "sweep": "sweep.png"}
+
+
+def pair_figures(layout: Layout) -> list[str]:
+    return [
+        "overview.jpg",
+        "diagnostics.png",
+        *(name for key, name in STUDIES.items() if layout.settings["evaluate"][key]),
+    ]
+
+
+def report_contents(
+    layout: Layout, done: Callable[[dict[str, str]], bool] = lambda pair: True
+) -> dict[str, Any]:
+    """What the report covers, with paths from the results folder."""
+    plan, settings = layout.plan, layout.settings
+
+    def inside(path: str) -> str:
+        return path.removeprefix(layout.results + "/")
+
+    pairs = [
+        {
+            **pair,
+            "folder": inside(layout.of_pair(pair, "")),
+            "reference_file": inside(layout.reference_file(pair)),
+            "science_file": inside(layout.aligned(pair, pair["science"])),
+        }
+        for pair in layout.pairs_by_time
+        if done(pair)
+    ]
+    images = sum(len(series.entries) for series in plan.series.values())
+    filters = ", ".join(sorted({band for _, band in plan.series}))
+    noise = "exact" if settings["noise"]["method"] == "exact" else "Monte Carlo"
+    return {
+        "title": ", ".join(plan.fields),
+        "summary": f"{images} images in {filters}; {len(plan.pairs)} pair(s); "
+        f"preset {settings['preset']}; {noise} errors.",
+        "fields": list(dict.fromkeys(pair["field"] for pair in pairs)),
+        "pairs": pairs,
+        "missing": [_name(pair) for pair in plan.pairs if not done(pair)],
+        "coadds": [
+            {"field": s.field, "filter": s.filter, "epochs": s.coadded}
+            for s in plan.series.values()
+            if s.coadded
+        ],
+        "figures": pair_figures(layout),
+        "warnings": plan.warnings,
+    }
+
+
+def _name(pair: dict[str, str]) -> str:
+    return "{field} {filter} {reference}__{science}".format(**pair)
+
+
+def succeeded(layout: Layout) -> None:
+    _say(layout, [pair for pair in layout.pairs_by_time if _quality(layout, pair).exists()], [])
+
+
+def failed(layout: Layout, log_files: Any) -> None:
+    """Snakemake skips the summaries after a failure, so they are written here for the other pairs."""
+    results = Path(layout.results)
+    failures = _failures(results)
+    done = [pair for pair in layout.pairs_by_time if _is_current(layout, pair, failures)]
+    try:
+        _summarize(layout, done, failures)
+    except OSError as error:
+        print(f"error: no report could be written. {explain(error) or error}", file=sys.stderr)
+    lines = [
+        f"  FAILED {' '.join(v for k, v in each.items() if k != 'cause')}: {each['cause']}"
+        for each in failures
+    ]
+    _say(
+        layout,
+        done,
+        lines or [f"  FAILED: a job was stopped from outside, or could not start. See {log_files}"],
+    )
+
+
+def _quality(layout: Layout, pair: dict[str, str]) -> Path:
+    return Path(layout.of_pair(pair, "quality.json"))
+
+
+def _is_current(layout: Layout, pair: dict[str, str], failures: list[dict[str, str]]) -> bool:
+    """Whether the pair has a result, and not just one left by an earlier run."""
+    quality = _quality(layout, pair)
+    needed = [
+        quality.with_name(name) for name in ("kernel.fits", "difference.fits", "candidates.ecsv")
+    ]
+    needed += [Path(layout.reference_file(pair)), Path(layout.aligned(pair, pair["science"]))]
+    if not all(path.exists() for path in (quality, *needed)):
+        return False
+    broken = any(
+        all(each.get(key) == value for key, value in pair.items())
+        and each["rule"] not in ("pair_figures", "inject", "compare", "sweep")
+        for each in failures
+    )
+    return not broken and all(
+        path.stat().st_mtime <= quality.stat().st_mtime + 2 for path in needed
+    )
+
+
+def _failures(results: Path) -> list[dict[str, str]]:
+    found = []
+    for note in sorted((results / "logs").rglob(f"*{FAILURE_SUFFIX}")):
+        try:
+            found.append(read_json(note))
+        except json.JSONDecodeError:  # The job died, or the disk filled, while it wrote the note.
+            continue
+    return found
+
+
+def _summarize(layout: Layout, done: list[dict[str, str]], failures: list[dict[str, str]]) -> None:
+    from sfftcore.io.results import read_pairs, write_field
+    from sfftcore.pipeline import summarizing
+    from sfftcore.report.document import write_report
+
+    results, contents = Path(layout.results), report_contents(layout, lambda pair: pair in done)
+    for field in layout.plan.fields:
+        missing = [_name(p) for p in layout.plan.pairs if p["field"] == field and p not in done]
+        if missing or not (results / field / "lightcurves.ecsv").exists():
+            tables, differences = (
+                [layout.of_pair(pair, name) for pair in done if pair["field"] == field]
+                for name in ("candidates.ecsv", "difference.fits")
+            )
+            pairs = read_pairs(tables, differences)
+            record = provenance(
+                (p.record for p in pairs), field=field, missing_pairs=missing, failures=failures
+            )
+            write_field(results / field, *summarizing.summarize(pairs, layout.plan.targets), record)
+    record = provenance(read_json(_quality(layout, pair)) for pair in done)
+    write_report(results / "report.html", contents, failures, record)
+
+
+def _say(layout: Layout, done: list[dict[str, str]], failures: list[str]) -> None:
+    lines = []
+    for pair in done:
+        quality = read_json(_quality(layout, pair))
+        depth, count = quality["depth_5sigma"] or float("nan"), quality["candidates_passed"]
+        good = f"good, depth {depth:.2f} AB, {count} candidate(s) passed"
+        bad = " ".join(["BAD SUBTRACTION.", *quality["problems"]])
+        lines.append(f"  {_name(pair)}: {good if quality['passed'] else bad}")
+    results = Path(layout.settings["results"])
+    lines += [*failures, f"Results are in {results}"]
+    if (results / "report.html").exists():
+        lines.append(f"Open {results / 'report.html'}")
+    print("\n".join(lines), file=sys.stderr)

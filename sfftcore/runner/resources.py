@@ -1,0 +1,133 @@
+"""Memory and run time of each rule from its job's size, and the limits on that size."""
+
+from dataclasses import dataclass
+from math import ceil, prod
+from typing import Any
+
+from sfftcore.backend import MAX_THREADS
+from sfftcore.sfft.kernel import Model
+from sfftcore.sfft.solver import MAX_DENSE, SMALL_SYSTEM
+from sfftcore.survey.limits import expected_model, tile_shape
+from sfftcore.survey.plan import Plan, Series
+from sfftcore.survey.settings import Settings
+
+THREADED_SECONDS = 10
+FLOOR_MB = 400
+HEADROOM = 1.35
+RETRY_GROWTH = 1.5
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Measured by `make bench`: a fixed part, and a part for each million pixels."""
+
+    base_mb: float
+    mb_per_megapixel: float  # Of a tile; rules that work by blocks have none.
+    seconds_per_megapixel: float  # Of a tile, or of the whole grid for those rules.
+
+
+COSTS = {
+    "exposure": Cost(2500, 0, 0),  # One full-frame ramp. An estimate: only small ones have run.
+    "register": Cost(250, 0, 0.1),
+    "drizzle": Cost(2500, 0, 5),  # An estimate, as above.
+    "anchor": Cost(230, 0, 0.6),
+    "align": Cost(230, 0, 2),
+    "cross_convolve": Cost(90, 67, 0.2),
+    "mask": Cost(85, 82, 0.6),
+    "solve": Cost(270, 70, 3),
+    "gather": Cost(100, 0, 0.05),
+    "subtract": Cost(130, 56, 0.5),
+    "snr": Cost(130, 90, 1.3),
+    "assemble": Cost(150, 0, 0.2),
+    "quality": Cost(220, 0, 0.2),
+    "pair_figures": Cost(250, 0, 0.1),
+    "coadd": Cost(140, 0, 0.8),
+    "catalog": Cost(260, 0, 0.5),
+    "coadd_figure": Cost(280, 0, 0.1),
+    "summary": Cost(280, 0, 0),
+    "evaluate": Cost(300, 150, 100),
+    "dense study": Cost(2200, 0, 0),
+}
+DENSE_STUDY_SECONDS, EXPOSURE_SECONDS = 200, 150
+DRIZZLE_MB_PER_MEGAPIXEL = 80  # jwst holds every plane of the whole mosaic.
+SUMMARY_MB_PER_PAIR = 3  # Light curves of 2,000 objects, or the page's pictures.
+COADD_MB_PER_EPOCH = 45
+SECONDS_PER_SAMPLE_AND_MEGAPIXEL = 0.06
+
+
+def _solver_mb(kernel: Settings, model: Model) -> float:
+    functions, half_width, unknowns = model.basis.size, model.half_width, model.unknowns
+    if kernel["form"] == "none":
+        return 0
+    blocks = functions * min(functions, 36) * (4 * half_width + 1) ** 2 * 8e-6
+    if kernel["objective"] == "paper" and unknowns <= (
+        MAX_DENSE if kernel["regularization"] == 0 else SMALL_SYSTEM
+    ):
+        return blocks + unknowns**2 * 8e-6
+    copies = (
+        14
+        if kernel["regularization"] == "cross_validate" or kernel["objective"] == "whitened"
+        else 2.5
+    )
+    return copies * blocks + 3 * functions * unknowns * 8e-6
+
+
+def estimate(
+    plan: Plan, rule: str, field: str | None, series: Series | None
+) -> tuple[float, float]:
+    """The expected peak megabytes and core seconds of one job."""
+    cost = COSTS[rule]
+    if field is None:
+        return cost.base_mb + SUMMARY_MB_PER_PAIR * len(plan.pairs), 10.0 * len(plan.pairs)
+    shape = tile_shape(plan, field)
+    megapixels = prod(shape if cost.mb_per_megapixel else plan.fields[field].grid.shape) / 1e6
+    memory = cost.base_mb + cost.mb_per_megapixel * megapixels
+    seconds = cost.seconds_per_megapixel * megapixels
+    if series and rule in ("solve", "evaluate"):
+        memory += _solver_mb(plan.settings["kernel"], expected_model(plan, series))
+    if series and rule == "coadd":
+        memory += COADD_MB_PER_EPOCH * len(series.coadded) * min(megapixels, 1)
+        seconds *= len(series.coadded)
+    if rule == "snr" and plan.settings["noise"]["method"] == "montecarlo":
+        seconds += SECONDS_PER_SAMPLE_AND_MEGAPIXEL * plan.settings["noise"]["samples"] * megapixels
+    if rule == "exposure":
+        seconds = EXPOSURE_SECONDS
+    if rule == "drizzle":
+        memory += DRIZZLE_MB_PER_MEGAPIXEL * megapixels
+    if rule == "dense study":
+        seconds = DENSE_STUDY_SECONDS
+    if rule == "summary":
+        memory += SUMMARY_MB_PER_PAIR * len(plan.pairs)
+        seconds = 3.0 * len(plan.pairs)
+    return memory, seconds
+
+
+def declared(
+    plan: Plan, rule: str, field: str | None, series: Series | None, attempt: int
+) -> dict[str, Any]:
+    """What a job asks its scheduler for: megabytes, and minutes with room for a slow node."""
+    memory, seconds = estimate(plan, rule, field, series)
+    growth = RETRY_GROWTH ** (attempt - 1)
+    return {
+        "mem_mb": ceil(max(FLOOR_MB, HEADROOM * memory) * growth),
+        "runtime": ceil((5 + 4 * seconds / 60) * growth),
+    }
+
+
+def threads(plan: Plan, rule: str, field: str) -> int:
+    """More than one only for a long job: short ones use the cores better side by side."""
+    _, seconds = estimate(plan, rule, field, None)
+    return MAX_THREADS if seconds > THREADED_SECONDS else 1
+
+
+def largest_job_mb(plan: Plan) -> tuple[str, int]:
+    unused = {"evaluate", "dense study"}
+    if not any(entry.exposures for entry in plan.entries):
+        unused |= {"exposure", "register", "drizzle"}
+    jobs = [
+        (rule, declared(plan, rule, series.field, series, 1)["mem_mb"])
+        for series in plan.series.values()
+        for rule in COSTS
+        if rule not in unused
+    ]
+    return max(jobs, key=lambda job: job[1])

@@ -1,0 +1,207 @@
+"""What happens before a run's jobs: its checks, its lock and its own record."""
+
+import errno
+import fcntl
+import gc
+import platform
+import sys
+import uuid
+from collections.abc import Callable, Mapping
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+import yaml
+
+from sfftcore import __version__, backend
+from sfftcore.errors import SurveyError
+from sfftcore.io.files import read_json, write_json, write_text
+from sfftcore.runner import code
+from sfftcore.runner.job import FAILURE_SUFFIX, explain
+from sfftcore.runner.layout import Layout
+from sfftcore.survey.load import load_workflow, missing_software
+from sfftcore.survey.plan import Plan
+from sfftcore.survey.settings import read_file, resolve
+
+# A token in both places ties the results to the working folder that made them.
+TOKEN, TOKENS = ".token", Path(".snakemake/sfft-survey")
+CODE = "code.json"  # The digest of each rule's code when the results were last brought up to date.
+SHAPING = "seed align psf mask kernel decorrelation noise tiles detect quality coadd"
+
+_locks: list[IO[str]] = []  # Held until the process ends, however it ends.
+
+
+def prepare(config: Mapping[str, Any], workflow: Any) -> Layout:
+    """The layout for a Snakefile. A user's mistake ends the run here, without a traceback."""
+    gc.set_threshold(100_000)  # Or a tenth of the time of a large graph goes to garbage collection.
+    try:
+        plan = load_workflow(config, workflow.configfiles)
+    except SurveyError as error:
+        sys.exit(error.complaint())
+    if workflow.is_main_process:
+        for warning in plan.warnings:
+            print(f"warning: {warning}", file=sys.stderr)
+    return Layout(plan)
+
+
+def watch(layout: Layout, workflow: Any) -> Callable[[Any], list[str]]:
+    """An input function that gives no file. It is the first hook that sees the run's options."""
+
+    @cache
+    def once() -> list[str]:
+        if workflow.is_main_process and workflow.dag_settings:
+            _notice_changes(layout, workflow)
+        return []
+
+    return lambda wildcards: once()
+
+
+def _notice_changes(layout: Layout, workflow: Any) -> None:
+    """Snakemake sees a changed parameter only in the working folder that made the results.
+
+    From any other, the rules whose code has changed are forced, and other settings are refused.
+    """
+    options, folder = workflow.dag_settings, _provenance(layout)
+    if options.forceall or "PARAMS" not in {each.name for each in options.rerun_triggers}:
+        return
+    if _is_ours(folder):
+        return
+    stale = _stale_rules(folder)
+    workflow.dag.forcerules.update(rule for rule in workflow.rules if rule.name in stale)
+    if "align" in stale:
+        return
+    saved = resolve(read_file(folder / "survey.yaml"), folder)
+    if changed := [key for key in SHAPING.split() if saved[key] != layout.settings[key]]:
+        try:
+            lock(folder.parent)  # If that run is still going, this is the first thing to say.
+        except SurveyError as error:
+            sys.exit(error.complaint())
+        sys.exit(
+            f'error: "{folder.parent}" was made from another working folder, with other {changed[0]} '
+            "settings, and Snakemake would keep it. Run from that folder, or add --forceall."
+        )
+
+
+def _provenance(layout: Layout) -> Path:
+    return Path(layout.settings["results"], "provenance")
+
+
+def _is_ours(folder: Path) -> bool:
+    """Whether this working folder has Snakemake's record of the results, if there are any."""
+    if (folder / TOKEN).exists():
+        return (TOKENS / (folder / TOKEN).read_text()).exists()
+    return not (folder / "survey.yaml").exists()
+
+
+def _stale_rules(folder: Path) -> set[str]:
+    before = read_json(folder / CODE) if (folder / CODE).exists() else {}
+    return {rule for rule, digest in code.declared.items() if before.get(rule) != digest}
+
+
+def start(layout: Layout, local: bool, with_conda: bool) -> None:
+    results, folder = Path(layout.settings["results"]), _provenance(layout)
+    try:
+        if not with_conda and (problems := missing_software(layout.plan)):
+            raise SurveyError(*problems)
+        device = layout.settings["device"]
+        if local and backend.select(device).name == "cpu" and device == "auto":
+            print("device: auto found no usable GPU, so this runs on the CPU.", file=sys.stderr)
+        lock(results)
+        for note in (results / "logs").rglob(f"*{FAILURE_SUFFIX}"):
+            note.unlink()
+        if not (folder / "survey.yaml").exists():
+            claim(layout)
+        write_provenance(layout.plan, folder)
+    except (SurveyError, OSError) as error:
+        sys.exit(f"error: {explain(error) or error}")
+
+
+def finish(layout: Layout) -> None:
+    """Only a run that went on to the report has brought every result up to date."""
+    report, started = Path(layout.path("report.html")), _provenance(layout) / "packages.txt"
+    if report.exists() and report.stat().st_mtime >= started.stat().st_mtime:
+        claim(layout)
+
+
+def claim(layout: Layout) -> None:
+    """Records that the results are from this code, and that this working folder knows them."""
+    folder = _provenance(layout)
+    known = (folder / TOKEN).exists() and _is_ours(folder)
+    token = (folder / TOKEN).read_text() if known else uuid.uuid4().hex
+    write_text(TOKENS / token, f"{folder.parent}\n")
+    write_text(folder / TOKEN, token)
+    write_json(folder / CODE, code.declared)
+
+
+def lock(results: Path) -> None:
+    """Snakemake's lock outlives a killed run, and guards a working folder; this one does neither."""
+    results.mkdir(parents=True, exist_ok=True)
+    file = (results / ".lock").open("a")
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        file.close()
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            raise SurveyError(
+                f'Another run is writing to "{results}". Wait for it, or change results.'
+            ) from None
+        print(
+            f'warning: "{results}" cannot be locked ({error.strerror}). Start one run at a time.',
+            file=sys.stderr,
+        )
+    else:
+        _locks.append(file)
+
+
+def write_provenance(plan: Plan, folder: Path) -> None:
+    """Enough to run again: `sfft-survey run provenance/survey.yaml`."""
+    settings, files = dict(plan.settings), {}
+    if settings["epochs"]:
+        settings["epochs"], files["epochs.tsv"] = "epochs.tsv", _epoch_list(plan)
+    if settings["exposures"]:
+        rows = [(e.field, e.epoch, each.path) for e in plan.entries for each in e.exposures]
+        settings["exposures"] = "exposures.tsv"
+        files["exposures.tsv"] = pd.DataFrame(rows, columns=["field", "epoch", "file"]).to_csv(
+            sep="\t", index=False
+        )
+    if settings["targets"]:
+        settings["targets"] = "targets.tsv"
+        files["targets.tsv"] = pd.DataFrame(plan.targets, columns=["name", "ra", "dec"]).to_csv(
+            sep="\t", index=False
+        )
+    files["survey.yaml"] = f"# Resolved by sfft-survey {__version__}.\n" + yaml.safe_dump(
+        settings, sort_keys=False, allow_unicode=True
+    )
+    packages = sorted(
+        {f"{each.name}=={each.version}" for each in metadata.distributions()}, key=str.lower
+    )
+    files["packages.txt"] = "\n".join([f"# Python {platform.python_version()}", *packages, ""])
+    for name, text in files.items():
+        # A rerun from this very folder must not write to its own inputs.
+        if (
+            Path(plan.settings["epochs"] or plan.settings["exposures"]).parent != folder
+            or name == "packages.txt"
+        ):
+            write_text(folder / name, text)
+
+
+def _epoch_list(plan: Plan) -> str:
+    rows = []
+    for entry in (each for each in plan.entries if not each.exposures):
+        source, rolls = entry.source, entry.about.rolls
+        noise = {source.noise_kind: source.noise} if source.noise_kind else {}
+        rows.append(
+            {
+                **dict(zip(("field", "filter", "epoch"), entry.key, strict=True)),
+                "image": source.image,
+                **noise,
+                **{key: getattr(entry, key) for key in ("psf", "psf_scale", "psf_frame")},
+                "position_angle": rolls[0][0] if len(rolls) == 1 else None,
+                "mjd": entry.about.mjd,
+                "zeropoint": source.zeropoint,
+                "gain": source.gain,
+            }
+        )
+    return pd.DataFrame(rows).dropna(axis="columns", how="all").to_csv(sep="\t", index=False)

@@ -1,0 +1,1 @@
+"""Optional measurements of the pipeline itself: injections, and the paper's comparisons."""

@@ -1,0 +1,50 @@
+"""Which rules an edit reaches."""
+
+import ast
+from collections import Counter
+
+import pytest
+from helpers import ROOT
+
+from sfftcore.runner.code import files_behind
+
+SCRIPTS = sorted(path.stem for path in ROOT.glob("scripts/*.py"))
+
+
+def parsed_imports(path, found):
+    """The package's modules behind a file, by Python's own parser."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            base = getattr(node, "module", "")
+            for name in [base, *(f"{base}.{alias.name}".lstrip(".") for alias in node.names)]:
+                module = ROOT / (name.replace(".", "/") + ".py")
+                if name.startswith("sfftcore") and module.is_file() and module not in found:
+                    found.add(module)
+                    parsed_imports(module, found)
+    return found
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_a_rules_code_is_all_that_its_script_imports(script):
+    path = ROOT / f"scripts/{script}.py"
+    python = {each for each in files_behind(script) if each.suffix == ".py"}
+    assert python == parsed_imports(path, {path})
+
+
+@pytest.mark.parametrize(
+    ("file", "users"),
+    [
+        ("sfft/solver.py", {"solve", "inject", "compare", "sweep"}),
+        ("report/document.js", {"page"}),
+        ("report/stamps.py", {"page"}),
+        ("psf/model.py", {"anchor", "align"}),
+    ],
+)
+def test_an_edit_reaches_only_the_rules_that_use_it(file, users):
+    assert {name for name in SCRIPTS if ROOT / "sfftcore" / file in files_behind(name)} == users
+
+
+def test_no_two_modules_share_a_name():
+    names = Counter(path.stem for path in ROOT.glob("sfftcore/**/*.py"))
+    names.update(SCRIPTS)
+    assert [name for name, count in names.items() if count > 1] == ["__init__"]
