@@ -12,8 +12,10 @@ targets: null
 keep_intermediates: false
 align:
   refine: true
+  pixels: true
   max_offset_arcsec: 5
   subtract_sky: true
+  sky: plane
   sky_box: 128
   grid: null
   region: null
@@ -44,6 +46,9 @@ kernel:
   star_kernels: true
   tolerance: 0.1
   max_iterations: 3000
+background:
+  enabled: true
+  box: 64
 decorrelation:
   enabled: true
   floor: 1.0e-5
@@ -51,7 +56,8 @@ decorrelation:
   margin: 56
 noise:
   method: montecarlo
-  samples: 1024
+  samples: 16
+  control: true
   calibrate: true
 tiles:
   size: 2304

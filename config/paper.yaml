@@ -1,4 +1,7 @@
 # What `preset: paper` changes in defaults.yaml.
+align:
+  pixels: false
+  sky: mesh
 psf:
   refine: false
 kernel:
@@ -6,4 +9,8 @@ kernel:
   protect_variables: false
   star_kernels: false
 noise:
+  samples: 1024
+  control: false
   calibrate: false
+background:
+  enabled: false

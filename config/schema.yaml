@@ -30,9 +30,20 @@ properties:
     type: object
     properties:
       refine: {type: boolean, description: "Correct each WCS against the grid's own image, from common sources."}
+      pixels:
+        type: boolean
+        description: >-
+          With `refine`, also compare each image's pixels with its filter's first, and correct what is
+          left: a shift where too few sources match, smooth distortion, or a displaced pointing.
       max_offset_arcsec: {type: number, exclusiveMinimum: 0, maximum: 60, description: The largest WCS error that is searched for.}
-      subtract_sky: {type: boolean, description: Subtract a smooth sky that is measured with sources masked.}
-      sky_box: {type: number, minimum: 32, description: "The scale, in the image's pixels, below which the sky is not followed."}
+      subtract_sky: {type: boolean, description: Subtract each image's sky. `BACKGROUND` holds what came off.}
+      sky:
+        type: string
+        enum: [plane, mesh]
+        description: >-
+          `plane`: a plane or one level, and only where blank sky shows, so that no galaxy loses light.
+          `mesh`: a smooth surface through everything but the sources.
+      sky_box: {type: number, minimum: 32, description: "Pixels. The scale below which neither a `mesh` nor the difference's background is followed."}
       grid:
         type: [string, "null"]
         format: path
@@ -150,6 +161,17 @@ properties:
           The solve stops when its estimated error is below this, as the rms change of the SNR on
           the mask if it all lay in the most amplified mode. The real change is about 500 times less.
       max_iterations: {type: integer, minimum: 1, description: A solve that needs more fails.}
+  background:
+    type: object
+    properties:
+      enabled:
+        type: boolean
+        description: Take gradients and steps of the sky off the difference, and store them as `BACKGROUND`.
+      box:
+        type: integer
+        minimum: 32
+        maximum: 512
+        description: Pixels over which that background is a plane, or two planes and a step.
   decorrelation:
     type: object
     properties:
@@ -173,7 +195,10 @@ properties:
         type: integer
         minimum: 2
         maximum: 1000000
-        description: Monte Carlo samples. Each pixel's error is off by 1 / sqrt(2 samples).
+        description: Monte Carlo samples. Without `control`, each pixel's error is off by 1 / sqrt(2 samples).
+      control:
+        type: boolean
+        description: Start from the exact errors of independent pixels, and sample only what their correlation adds.
       calibrate:
         type: boolean
         description: Scale `ERR` so that the sky's SNR has unit width. Correlated input pixels make it wider.

@@ -17,7 +17,7 @@ rule anchor:
     resources:
         **layout.resources("anchor"),
     params:
-        source=layout.source,
+        parts=layout.sources,
         stamps=layout.image_stamps(layout.image_files),
         code=code_of("anchor"),
     script:
@@ -29,6 +29,7 @@ rule align:
     input:
         files=layout.entry_files,
         anchor=layout.align_anchor,
+        template=layout.template,
         changes=startup.watch(layout, workflow),
     output:
         results("{field}/{filter}/aligned/{epoch}.fits"),
@@ -43,11 +44,15 @@ rule align:
         **layout.resources("align"),
     params:
         settings=layout.uses(
-            "align.refine", "align.max_offset_arcsec", "align.subtract_sky", "align.sky_box", "psf"
+            "align.refine",
+            "align.pixels",
+            "align.sky",
+            "align.max_offset_arcsec",
+            "align.subtract_sky",
+            "align.sky_box",
+            "psf",
         ),
-        source=layout.source,
-        listed=layout.listed,
-        psf=layout.psf,
+        parts=layout.parts,
         grid=layout.grid,
         stamps=layout.image_stamps(layout.entry_files),
         code=code_of("align"),

@@ -4,22 +4,29 @@ from sfftcore.align.astrometry import Stars
 from sfftcore.io.mosaic import Source, open_mosaic
 from sfftcore.io.product import create, grid_from
 from sfftcore.io.psffile import read_psf
-from sfftcore.pipeline import aligning
+from sfftcore.pipeline import aligning, registering
+from sfftcore.psf import measure
 from sfftcore.runner.job import job
 
 snakemake: object
 
 with job(snakemake) as j:
-    mosaic, grid = j.enter(open_mosaic(Source(**j.params.source))), grid_from(j.params.grid)
-    about = replace(mosaic.description, **j.params.listed)
-    listed = j.params.psf and read_psf(**j.params.psf)
+    grid, parts, anchor, template = grid_from(j.params.grid), [], None, None
+    for part in j.params.parts:
+        mosaic = j.enter(open_mosaic(Source(**part["source"])))
+        about = replace(mosaic.description, **part["listed"])
+        parts.append(aligning.Part(mosaic, about, part["psf"] and read_psf(**part["psf"])))
     j.depends_on(j.input.files)
     inherited = [text for record in j.upstream for text in record.get("warnings", ())]
-    anchor = Stars.of(j.read_json(j.input.anchor[0])["sources"]) if j.input.anchor else None
+    if j.input.anchor:
+        anchor = Stars.of(j.read_json(j.input.anchor[0])["sources"])
+    if j.input.template:
+        other = j.open(j.input.template[0])
+        same_filter = other.record["filter"] == j.wildcards["filter"]
+        template = registering.Template(other, same_filter, measure.fwhm(other.psf))
     with create(j.output[0], grid.shape, aligning.PLANES, grid) as out:
-        out.small["PSF"], facts = aligning.align(
-            out, mosaic, about, listed, grid, anchor, j.settings, j.backend
-        )
+        psfs, facts = aligning.align(out, parts, grid, anchor, template, j.settings, j.backend)
         facts["warnings"][:0] = inherited
+        out.add_psfs(psfs)
         out.record = j.record(**facts)
     j.warn(facts["warnings"])

@@ -1,12 +1,19 @@
+from sfftcore.align.astrometry import Stars
+from sfftcore.align.overview import look_over
+from sfftcore.align.sky import USUAL_BOX
 from sfftcore.io.files import write_json
 from sfftcore.io.mosaic import Source, open_mosaic
-from sfftcore.pipeline import aligning
 from sfftcore.runner.job import job
 
 snakemake: object
 
 with job(snakemake) as j:
-    mosaic = j.enter(open_mosaic(Source(**j.params.source)))
-    sources = aligning.anchor(mosaic, mosaic.description.grid, j.backend)
+    catalogs = []
+    for part in j.params.parts:
+        with open_mosaic(Source(**part["source"])) as mosaic:
+            found = look_over(mosaic, USUAL_BOX, True, j.backend).catalog
+            catalogs.append(
+                Stars(*mosaic.description.grid.sky(found["x"], found["y"]), found["peak"])
+            )
     j.depends_on(j.input)
-    write_json(j.output[0], j.record(sources=vars(sources)))
+    write_json(j.output[0], j.record(sources=vars(Stars.joined(catalogs))))

@@ -83,7 +83,10 @@ def check(options: argparse.Namespace) -> None:
             for epoch, entry in series.entries.items():
                 about = entry.about
                 date = "no date" if about.mjd is None else f"MJD {about.mjd:.2f}"
-                noise, psf = about.noise_kind or "sky", "file" if entry.psf else "model or stars"
+                noise, psf = (
+                    about.noise_kind or "sky",
+                    "file" if entry.images[0].psf else "model or stars",
+                )
                 print(
                     f"  {series.filter} epoch {epoch}: {date}, noise from {noise}, PSF from {psf}"
                 )

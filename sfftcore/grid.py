@@ -1,6 +1,7 @@
 """A pixel grid on the sky."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from astropy.wcs import WCS
@@ -51,7 +52,13 @@ class Grid:
         if self._equatorial or np.size(ra) == 0:
             ra, dec = np.asarray(ra, float), np.asarray(dec, float)
             with np.errstate(all="ignore"):
-                return tuple(self.wcs.all_world2pix(ra, dec, 0, quiet=True))
+                x, y = self.wcs.all_world2pix(ra, dec, 0, quiet=True)
+                if not self.wcs.has_distortion or not ra.size:
+                    return x, y
+                # Far outside the frame a distortion cannot be inverted, and is better left out.
+                plain_x, plain_y = self.wcs.wcs_world2pix(ra, dec, 0)
+                near = Box.of(self.shape).grow(max(self.shape) // 4).holds(plain_x, plain_y)
+                return np.where(near, x, plain_x), np.where(near, y, plain_y)
         from astropy.coordinates import SkyCoord
 
         return self.wcs.world_to_pixel(SkyCoord(ra, dec, unit="deg"))
@@ -60,13 +67,43 @@ class Grid:
     def _equatorial(self) -> bool:
         return self.wcs.wcs.ctype[0].startswith("RA") and self.wcs.wcs.radesys in ("ICRS", "")
 
-    @property
+    @cached_property
     def axes(self) -> Array:
         """d(east, north) / d(x, y) at the centre, in arcseconds per pixel."""
         y, x = (np.array(self.shape) - 1) / 2
         ra, dec = self.sky(x + np.array([0, 1, -1, 0, 0]), y + np.array([0, 0, 0, 1, -1]))
-        offsets = tangent_plane(ra, dec, ra[0], dec[0])
+        at_pole = abs(dec[0]) > 90 - 1e-6  # Where only the WCS's own meridian says what north is.
+        offsets = tangent_plane(ra, dec, self.wcs.wcs.crval[0] if at_pole else ra[0], dec[0])
         return (offsets[:, [1, 3]] - offsets[:, [2, 4]]) / 2
+
+    def axes_of(self, other: "Grid") -> Array:
+        """d(x, y) of this grid over d(x, y) of the other, at this grid's centre."""
+        y, x = (np.array(self.shape) - 1) / 2
+        places = np.array(
+            other.pixels(*self.sky(x + np.array([1, -1, 0, 0]), y + np.array([0, 0, 1, -1])))
+        )
+        return np.linalg.inv((places[:, [0, 2]] - places[:, [1, 3]]) / 2)
+
+    def relative_area(self, x: Array, y: Array) -> Array | float:
+        """The pixels' areas here over that at the centre. x and y broadcast against each other."""
+        if not self.wcs.has_distortion:
+            return 1.0
+
+        def area(x: Array, y: Array) -> Array:
+            start, right, up = (
+                np.array(self.wcs.pix2foc(x + dx, y + dy, 0)) for dx, dy in ((0, 0), (1, 0), (0, 1))
+            )
+            return (right - start)[0] * (up - start)[1] - (right - start)[1] * (up - start)[0]
+
+        return area(*np.broadcast_arrays(x, y)) / area(
+            *(np.array(self.shape[::-1])[:, None] - 1) / 2
+        )
+
+    def without_tables(self) -> "Grid":
+        """Without HST's lookup tables, which no header can hold. They move pixels by about 0.1."""
+        wcs = self.wcs.deepcopy()
+        wcs.cpdis1 = wcs.cpdis2 = wcs.det2im1 = wcs.det2im2 = None
+        return Grid(wcs, self.shape)
 
     @property
     def pixel_arcsec(self) -> float:
@@ -104,7 +141,7 @@ class Grid:
 
     def offset_to(self, other: "Grid", tolerance: float) -> tuple[int, int] | None:
         """The whole-pixel (y, x) at which `other` starts on this grid, if they share pixels."""
-        shift = np.array(self.locate(other)) - other.lattice()
+        shift = np.array(self.locate(other)) - np.array(other.lattice())
         if not np.isfinite(shift).all():
             return None
         whole = np.round(shift[:, :1])

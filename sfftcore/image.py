@@ -1,12 +1,14 @@
 """The types that every stage shares. Arrays are [y, x] and coordinates are 0-based."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from enum import IntFlag
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+
+from sfftcore.psfmap import PsfMap
 
 Array = np.ndarray
 Shape = tuple[int, int]
@@ -24,6 +26,8 @@ class DQ(IntFlag):
     SATURATED = 4
     FEW_SOURCES = 8
     STAR_KERNEL = 16
+    BAD_REGION = 32
+    REJECTED = 64
 
 
 @dataclass(frozen=True)
@@ -130,6 +134,9 @@ class Stored(Sectioned, Framed, Protocol):
     @property
     def psf(self) -> Array: ...
 
+    @property
+    def psfs(self) -> PsfMap: ...
+
     def plane(self, name: str, box: Box | None = None) -> Array: ...
 
     def table(self, name: str) -> Array: ...
@@ -161,6 +168,18 @@ class Planes(dict[str, Array]):
 
 
 @dataclass(frozen=True)
+class Details:
+    """What alignment has learnt of an epoch, beyond what plain arrays can say."""
+
+    psfs: PsfMap | None = None
+    lost: Callable[[], Array] | None = None  # The percentage of its exposure that each pixel lacks.
+    psf_error: float = 0.02  # Of a fitted flux, from the PSF's shape,
+    psf_wing_error: float = 0.0  # and from its far wings.
+    drop_pixels: float = 0.0  # The side of a detector pixel's image, if the frame was drizzled.
+    dithers: Sequence[tuple[float, float]] = ()  # Offsets at which a detector's defect repeats.
+
+
+@dataclass(frozen=True)
 class Frame:
     """One epoch on a pixel grid that it shares with the others.
 
@@ -175,12 +194,21 @@ class Frame:
     pixel_arcsec : float, optional
         The side of a pixel, from which the kernel's `auto` sizes follow. The default is
         NIRCam's short-wave pixel.
+    details : optional
+        Set by the workflow. Leave it out.
     """
 
     image: Array
     error: Array
     psf: Array
     pixel_arcsec: float = SHORT_WAVE_PIXEL
+    details: Details = Details()
+
+    @cached_property
+    def psfs(self) -> PsfMap:
+        """The PSF at each place."""
+        varies = self.details.psfs and len(self.details.psfs.stamps) > 1
+        return self.details.psfs if self.details.psfs and varies else PsfMap.constant(self.psf)
 
     @property
     def shape(self) -> Shape:
@@ -190,7 +218,8 @@ class Frame:
         return cut(self.image, box, np.nan), cut(self.error, box, np.nan)
 
     def frame(self, box: Box) -> "Frame":
-        return Frame(*self.read(box), self.psf, self.pixel_arcsec)
+        details = replace(self.details, psfs=self.psfs.moved(box.x0, box.y0), lost=None)
+        return Frame(*self.read(box), self.psf, self.pixel_arcsec, details)
 
     @cached_property
     def valid(self) -> Array:

@@ -1,10 +1,36 @@
 """What is known of an image before any of its pixels is read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from sfftcore.grid import Grid
+from sfftcore.image import Array, Box
 from sfftcore.optics import Optics
+
+ROLL_BIN_DEG = 0.5  # Exposures within this have the same PSF: a spike's tip moves by a pixel.
+
+
+@dataclass(frozen=True)
+class Pointing:
+    """One of the exposures that a mosaic was made from."""
+
+    angle: float  # Of the detector's y axis, in degrees east of north.
+    seconds: float
+    detector: str = ""
+    corners: Array | None = None  # [ra or dec, corner], in order around the footprint.
+    offset_arcsec: tuple[float, float] | None = None  # Its dither, along the detector's x and y.
+
+
+def merge_rolls(pointings: list[Pointing]) -> list[tuple[float, float]]:
+    """Position angles, each with its share of the exposure time."""
+    angles, times = np.array([(each.angle % 360, each.seconds) for each in pointings]).T
+    groups = np.round(angles / ROLL_BIN_DEG)
+    return [
+        (float(angles[groups == g].mean()), float(times[groups == g].sum() / times.sum()))
+        for g in np.unique(groups)
+    ]
 
 
 @dataclass(frozen=True)
@@ -20,7 +46,10 @@ class Description:
     factor: float  # MJy/sr for one unit of the image.
     noise_kind: str | None
     files: list[str]
-    poisson: float  # Variance that the noise map lacks, for each MJy/sr of signal.
+    pointings: list[Pointing] = field(default_factory=list)
+    on_detector: Box | None = None  # If its pixels are the detector's own: which ones.
+    readings: dict[str, Grid] = field(default_factory=dict)  # If its WCS can be read in two ways.
+    made_from: frozenset[str] = frozenset()  # The root names of its exposures' files.
 
     @property
     def optics(self) -> Optics:

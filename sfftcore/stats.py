@@ -10,11 +10,13 @@ IQR_PER_SIGMA = 1.349
 LANCZOS = 6  # Lobes of the interpolating kernel.
 # Noise below this share of its stated error is none: the images are noiseless, or one and the same.
 NOISELESS = 0.1
-MAX_SAMPLE = 1_000_000  # Pins a width to 0.1%.
+MAX_SAMPLE = 200_000  # Pins a width to 0.3%.
 
 
 def sample(values: Array) -> Array:
     """The finite values, thinned evenly when there are very many."""
+    # Twice, so that a large image is never searched whole. The odd step avoids its columns.
+    values = values.ravel()[:: values.size // (4 * MAX_SAMPLE) | 1]
     values = values[np.isfinite(values)]
     return values[:: values.size // MAX_SAMPLE + 1]
 
@@ -65,6 +67,30 @@ def sky_error(image: Array, error: Array, side: int = 32) -> Array:
     share = np.maximum(enlarged(known, side, image.shape), 1e-6)
     smooth = enlarged(np.where(known, cells, 0), side, image.shape) / share
     return np.where(smooth > 0, smooth, np.float32(np.inf))
+
+
+def patched(image: Array) -> Array:
+    """The image with each NaN that has neighbours taken from them, the nearest counting most."""
+    y, x = np.nonzero(np.isnan(image))
+    if not len(x):
+        return image
+    near = stamps(image, x, y, 1, np.nan).reshape(-1, 9) if len(x) < image.size // 8 else None
+    result, weights = image.copy(), np.array([1, 4, 1, 4, 0, 4, 1, 4, 1], np.float32)
+    if near is None:  # A wide gap, of which only the rim can be filled.
+        from scipy import ndimage
+
+        rim = ndimage.maximum_filter(np.isfinite(image), 3)[y, x]
+        y, x = y[rim], x[rim]
+        near = stamps(image, x, y, 1, np.nan).reshape(-1, 9)
+    with np.errstate(invalid="ignore"):
+        result[y, x] = np.nan_to_num(near) @ weights / (np.isfinite(near) @ weights)
+    return result
+
+
+def stamps(image: Array, x: Array, y: Array, radius: int, fill: float = 0) -> Array:
+    """[stamp, y, x] around these whole pixels of the image."""
+    padded, side = np.pad(image, radius, constant_values=fill), 2 * radius + 1
+    return np.lib.stride_tricks.sliding_window_view(padded, (side, side))[y, x]
 
 
 def autocovariance(image: Array, use: Array, reach: int) -> Array:

@@ -182,12 +182,12 @@ def align_in_process(settings):
     names, frames, records = {"field": series.field}, [], []
     files = layout.image_files(names)
     anchor = layout.path(f"{series.field}/anchor.json")
-    run_script("anchor", names, anchor, files, source=layout.source(names), stamps=files)
+    run_script("anchor", names, anchor, files, parts=layout.sources(names), stamps=files)
     for epoch in series.entries:
         names = {"field": series.field, "filter": series.filter, "epoch": epoch}
         output, files = layout.aligned(names, epoch), layout.entry_files(names)
-        params = {key: getattr(layout, key)(names) for key in ("source", "listed", "psf", "grid")}
-        inputs = Named(files=files, anchor=layout.anchor(names))
+        params = {key: getattr(layout, key)(names) for key in ("parts", "grid")}
+        inputs = Named(files=files, anchor=layout.anchor(names), template=layout.template(names))
         run_script("align", names, output, inputs, **params, settings=layout.settings, stamps=files)
         with open_product(output) as product:
             frames.append(product.frame())

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from sfftcore.grid import Grid, tangent_plane
+from sfftcore.grid import Grid
 from sfftcore.image import Array, Box
 
 MIN_MATCHES = 3
@@ -28,6 +28,12 @@ class Stars:
     @classmethod
     def of(cls, columns: Mapping[str, Sequence[float]]) -> "Stars":
         return cls(*(np.array(columns[name], float) for name in ("ra", "dec", "peak")))
+
+    @classmethod
+    def joined(cls, catalogs: Sequence["Stars"]) -> "Stars":
+        ra, dec, peak = np.hstack([[each.ra, each.dec, each.peak] for each in catalogs])
+        order = np.argsort(-peak, kind="stable")
+        return cls(ra[order], dec[order], peak[order])
 
 
 @dataclass(frozen=True)
@@ -127,22 +133,24 @@ def _fit(
 
 
 def _through(grid: Grid, x: Array, y: Array, ra: Array, dec: Array) -> Grid:
-    """The grid with its reference point and matrix changed so that x, y fall on ra, dec."""
+    """The grid with its reference point and matrix changed so that x, y fall on ra, dec.
+
+    It is all done in pixels, since angles have no meaning at a pole.
+    """
     wcs = grid.wcs.deepcopy()
     # The same places in the WCS's own frame, which need not be ICRS.
-    ra, dec = grid.wcs.all_pix2world(*grid.pixels(ra, dec), 0)
-    order = [wcs.wcs.lng, wcs.wcs.lat]
-    wanted = np.array([ra, dec])[order]
+    wanted = np.column_stack(grid.wcs.all_pix2world(*grid.pixels(ra, dec), 0))
+    origin = wcs.wcs.crpix - 1
+    design = np.column_stack([wcs.pix2foc(np.column_stack([x, y]), 0) - origin, np.ones(len(x))])
     for _ in range(3):
-        origin = wcs.wcs.crval[order]
-        now = tangent_plane(*np.array(wcs.all_pix2world(x, y, 0))[order], *origin)
-        design = np.column_stack([*now, np.ones(len(x))])
-        solution = np.linalg.lstsq(design, tangent_plane(*wanted, *origin).T, rcond=None)[0].T
-        matrix = solution[np.ix_(order, order)] @ wcs.pixel_scale_matrix
-        if wcs.wcs.has_cd():
-            del wcs.wcs.cd
-        wcs.wcs.pc, wcs.wcs.cdelt = matrix, [1, 1]
-        step = solution[:, 2] / 3600 / [np.cos(np.radians(origin[1])), 1]
-        wcs.wcs.crval = (origin + step)[order]
-        wcs.wcs.set()
+        for is_matrix in (False, True):
+            solution = np.linalg.lstsq(design, wcs.wcs_world2pix(wanted, 0) - origin)[0]
+            if is_matrix:
+                matrix = wcs.pixel_scale_matrix @ solution[:2].T
+                if wcs.wcs.has_cd():
+                    del wcs.wcs.cd
+                wcs.wcs.pc, wcs.wcs.cdelt = matrix, [1, 1]
+            else:
+                wcs.wcs.crval = wcs.wcs_pix2world([origin + solution[2]], 0)[0]
+            wcs.wcs.set()
     return Grid(wcs, grid.shape)

@@ -16,6 +16,8 @@ COARSE_SHARE = 0.005  # Of neighbours that are equal; more means a sigma of unde
 MIN_SKY_SHARE = 0.25  # Of a cell's pixels.
 GALAXY_SIGMA = 1.0  # A mesh cell this many pixel sigmas above the trend is in a large galaxy.
 GALAXY_GROWTH = 0.6  # Its outskirts are masked out to this share of its radius beyond it.
+FLAT_SIGMA = 0.5  # Blank cells agree to this share of a pixel's noise.
+PLANE_SHARE, LEVEL_SHARE = 0.5, 0.08  # Of the cells.
 CURVED_TREND_CELLS = 48  # On a mesh this wide, no galaxy can pass for a quadratic.
 
 
@@ -93,6 +95,40 @@ def sky_mesh(medians: Array, levels: Array, scatter: Array, box_pixels: float) -
             break
         usable = outside
     return trend + filled(usable - trend, box_pixels / CELL / 2, 0.0)
+
+
+def blank_plane(medians: Array, levels: Array, scatter: Array) -> Array:
+    """As much of the sky as cannot be the scene: a plane, one level, or nothing.
+
+    A plane needs blank sky over much of the frame, and a level needs it somewhere.
+    """
+    known = np.isfinite(levels) & np.isfinite(scatter)
+    if not known.any():
+        return np.zeros(levels.shape)
+    sigma, (y, x) = np.median(scatter[known]), (np.arange(n) for n in levels.shape)
+    usable = levels
+    for _ in range(2):
+        plane = np.polynomial.polynomial.polygrid2d(y, x, _trend(usable, 1))
+        outside = np.where(_galaxies(medians - plane, sigma), np.nan, levels)
+        usable = outside if np.isfinite(outside).sum() > 0.1 * known.sum() else usable
+    if np.mean(abs(levels - plane)[known] < FLAT_SIGMA * sigma) > PLANE_SHARE:
+        return plane
+    darkest = levels[known & (levels < np.percentile(levels[known], 2) + FLAT_SIGMA * sigma)]
+    return np.full(levels.shape, np.median(darkest) * (darkest.size > LEVEL_SHARE * known.sum()))
+
+
+def at(cells: Array, places: Array) -> Array:
+    """A mesh at these x + iy: linear between the cells' centres, and past the outer ones."""
+    padded = (
+        np.pad(cells, 1, "reflect", reflect_type="odd")
+        if min(cells.shape) > 1
+        else np.pad(cells, 1, "edge")
+    )
+    coarse = places[::8, ::8]  # The sky is smooth.
+    values = ndimage.map_coordinates(
+        padded, (np.array([coarse.imag, coarse.real]) + 0.5) / CELL + 0.5, order=1, mode="nearest"
+    )
+    return values.astype(np.float32).repeat(8, 0).repeat(8, 1)[: places.shape[0], : places.shape[1]]
 
 
 def filled(cells: Array, sigma: float, default: float) -> Array:

@@ -20,9 +20,11 @@ FLAGS = {
     "noisy": "in a patch of residuals, and not significant against their scatter",
     "bad_subtraction": "from a pair that failed its quality checks",
 }
+EVIDENCE = ("flux_sys", "x_err", "y_err", "chi2", "defect", "host_distance", "host_err")
 PEAKS = np.dtype(
     [(name, float) for name in ("x", "y", "snr", "flux", "flux_err", "host_x", "host_y")]
-    + [("flags", "S64")]
+    + [(name, float) for name in EVIDENCE]
+    + [("flags", "S96")]
 )
 MAX_PEAKS = 5_000  # For a tile. More mean a failed subtraction, and only the strongest are kept.
 DIPOLE_RATIO, DIPOLE_SIGMA = 0.6, 3.5
@@ -60,7 +62,9 @@ def find_candidates(
             host = hosts.x[nearest], hosts.y[nearest]
         # Fitting the position too raises the flux by 1 / snr^2 on average.
         unbiased = value * (1 - snr**-2)
-        rows.append((x, y, snr, unbiased, error, *host, ",".join(f for f in FLAGS if f in flags)))
+        evidence = (np.nan,) * len(EVIDENCE)
+        text = ",".join(f for f in FLAGS if f in flags)
+        rows.append((x, y, snr, unbiased, error, *host, *evidence, text))
     table = np.array(rows, PEAKS)
     return table[np.argsort(-abs(table["snr"]), kind="stable")]
 

@@ -80,3 +80,9 @@ def read_template(name: str, subarray: Box) -> Array:
     """A wisp template of the whole detector, or of just this part of it."""
     with open_plane(name, TEMPLATE_EXTENSIONS) as plane:
         return np.nan_to_num(plane.read(None if plane.shape == subarray.shape else subarray))
+
+
+def read_band(path: Path) -> str:
+    with open_fits(path) as hdus:
+        hdu = find_image(hdus, None, ("SCI",), path.name)
+        return header.read_filter(header.Keywords([hdu.header, hdus[0].header]))

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -19,9 +19,6 @@ from astropy.utils.exceptions import AstropyWarning
 
 from sfftcore.errors import InputError
 from sfftcore.image import Array, Box, Shape
-
-if TYPE_CHECKING:
-    from sfftcore.grid import Grid
 
 FITS_BLOCK = 2880
 MAX_SIDE = 100_000
@@ -149,35 +146,6 @@ def image_shape(hdu: Any, name: str) -> Shape:
             "on a side. Cut it into fields."
         )
     return shape[-2], shape[-1]
-
-
-def read_grid(hdus: fits.HDUList, hdu: Any, name: str) -> "Grid":
-    from astropy.wcs import WCS
-
-    from sfftcore.grid import Grid
-
-    shape = image_shape(hdu, name)
-    for header in (hdu.header, hdus[0].header):
-        try:
-            wcs = WCS(_without_idle_pc(header), hdus, naxis=2)
-            scaled = any(key in header for key in ("CD1_1", "CD1_2", "CDELT1", "PC1_1", "PC1_2"))
-            if wcs.has_celestial and scaled and Grid(wcs, shape).pixel_arcsec > 0:
-                return Grid(wcs, shape)
-        except (ValueError, KeyError, MemoryError) as error:
-            cause = str(error).strip().splitlines()[-1]
-            raise InputError(f'"{name}" has a broken WCS ({cause}). Repair its header.') from None
-    raise InputError(f'"{name}" has no celestial WCS. Add one, or list the i2d file.')
-
-
-def _without_idle_pc(header: fits.Header) -> fits.Header:
-    """wcslib prefers PC to CD, even a PC that has no scale because its CDELT is missing."""
-    if not any(header.get(key) for key in ("CD1_1", "CD1_2")) or header.get("CDELT1", 1) != 1:
-        return header
-    if max(abs(header.get(key, 0)) for key in ("PC1_1", "PC1_2")) < 0.5:
-        return header
-    return fits.Header(
-        [card for card in header.cards if not re.fullmatch(r"PC\d_\d", card.keyword)]
-    )
 
 
 class Plane:

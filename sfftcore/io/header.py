@@ -11,13 +11,22 @@ from astropy.io import fits
 
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid, magnitude
-from sfftcore.image import Array
+from sfftcore.image import Box
+from sfftcore.io.wcscards import corners_of
+from sfftcore.observation import Description, Pointing
+from sfftcore.optics import Optics
+from sfftcore.psf.transform import detector_axes
 
 BAND = re.compile(r"F\d{3,4}(?:W2|W|M|N|C|LP|X)")
-NIRCAM_GAIN = {"SHORT": 2.05, "LONG": 1.82}  # Electrons per DN, the mean of each channel.
-NIRCAM_DETECTORS = {"SHORT": 8, "LONG": 2}
 ZEROPOINT_TOLERANCE = 0.01
-ROLL_BIN_DEG = 0.5
+ELECTRONS = re.compile(r"(?i)(?:electrons?|counts?|e-?)(/s(?:ec(?:ond)?)?)?")
+ANGSTROMS_PER_SECOND, NJY_PER_CGS = 2.99792458e18, 1e32
+JWST_UNUSABLE = 1 | 2  # DO_NOT_USE and SATURATED.
+# The DQ bits that leave a pixel usable, from STScI's tables. 16 and 64 are stable hot and warm
+# pixels, which the dark corrects; 32 is an unstable one, which it does not. WFC3's IR ramp fit has
+# already dealt with 2048 and 8192, and WFPC2's 1024 is a repaired warm pixel.
+HST_HARMLESS = {"ACS": 16 | 64, "UVIS": 16 | 64, "WFC3 IR": 16 | 64 | 2048 | 8192, "WFPC2": 1024}
+UVIS_CHIP_ROWS = 2048  # STScI's PSF grids count the rows of chip 1 on from those of chip 2.
 
 
 @dataclass(frozen=True)
@@ -74,38 +83,95 @@ def read_mjd(keywords: Keywords) -> float | None:
     return mjd
 
 
-def read_rolls(keywords: Keywords, exposures: Any) -> list[tuple[float, float]]:
-    """Position angles of the detector's y axis, each with its share of the exposure time."""
-    names = exposures.names if exposures is not None else ()
-    if "PA_APER" in names or {"ROLL_REF", "V3I_YANG"} <= set(names):
-        angles = (
-            np.array(exposures["PA_APER"], float)
-            if "PA_APER" in names
-            else np.full(len(exposures), np.nan)
-        )
-        if {"ROLL_REF", "V3I_YANG"} <= set(names):
-            angles = np.where(
-                np.isfinite(angles), angles, exposures["ROLL_REF"] + exposures["V3I_YANG"]
-            )
-        times = (
-            np.array(exposures["EFFEXPTM"], float) if "EFFEXPTM" in names else np.ones(len(angles))
-        )
-        good = np.isfinite(angles) & (times > 0)
-        if good.any():
-            return merge_rolls(angles[good], times[good])
+def read_optics(keywords: Keywords) -> Optics:
+    instrument = keywords.text("INSTRUME").upper()
+    is_jwst = instrument in ("NIRCAM", "MIRI", "NIRISS")
+    telescope = "JWST" if is_jwst else keywords.text("TELESCOP").upper()
+    return Optics(telescope, instrument, read_filter(keywords))
+
+
+def unusable_bits(about: Description) -> int:
+    if about.telescope != "HST":
+        return JWST_UNUSABLE
+    return ~HST_HARMLESS.get(about.instrument, HST_HARMLESS.get(about.optics.channel, 0))
+
+
+def read_roll(keywords: Keywords, optics: Optics) -> list[tuple[float, float]]:
+    """The position angle of the detector's y axis, as the one roll of an image."""
     angle = keywords.number("PA_APER")
     if angle is None and (roll := keywords.number("ROLL_REF", "PA_V3")) is not None:
-        angle = roll + (keywords.number("V3I_YANG") or 0)
+        # The pupil is fixed to V3, so its turn on the detector is the detector's against V3.
+        usual = -optics.camera.pupil_deg if optics.camera else 0
+        angle = roll + (keywords.number("V3I_YANG") or usual)
     return [] if angle is None else [(angle, 1.0)]
 
 
-def merge_rolls(angles: Array, times: Array) -> list[tuple[float, float]]:
-    angles = angles % 360
-    groups = np.round(angles / ROLL_BIN_DEG)
-    return [
-        (float(angles[groups == g].mean()), float(times[groups == g].sum() / times.sum()))
-        for g in np.unique(groups)
+def read_pointings(table: Any, optics: Optics) -> list[Pointing]:
+    """The exposures in a mosaic's `HDRTAB`; none, unless each has a position angle."""
+    found = []
+    for row in table if table is not None else ():
+
+        def number(*keys: str, row: Any = row) -> float | None:
+            values = (row[key] for key in keys if key in table.names)
+            return next(
+                (float(v) for v in values if not isinstance(v, str) and np.isfinite(v)), None
+            )
+
+        angle, roll = number("PA_APER"), number("ROLL_REF")
+        if angle is None and roll is None:
+            continue
+        angle = (roll or 0) + (number("V3I_YANG") or 0) if angle is None else angle
+        corners = corners_of(row["S_REGION"]) if "S_REGION" in table.names else None
+        ra, dec = number("RA_REF", "CRVAL1"), number("DEC_REF", "CRVAL2")
+        if corners is None and ra is not None and dec is not None and optics.camera:
+            rows, columns = (
+                int(number(f"SUBSIZE{n}", f"SIZAXIS{n}") or optics.camera.side) for n in (2, 1)
+            )
+            outline = Grid.centered(
+                ra, dec, detector_axes(angle, optics.detector_arcsec), (rows, columns)
+            )
+            corners = np.array(outline.sky(*outline.lattice(2)))[:, [0, 1, 3, 2]]
+        along_x, along_y = number("XOFFSET", "POSTARG1"), number("YOFFSET", "POSTARG2")
+        detector = "".join(str(row[key]) for key in ("DETECTOR", "CCDCHIP") if key in table.names)
+        offset = None if along_x is None or along_y is None else (along_x, along_y)
+        seconds = number("EFFEXPTM", "EXPTIME")
+        found.append(
+            Pointing(angle, 1.0 if seconds is None else seconds, detector, corners, offset)
+        )
+    return found if any(each.seconds > 0 for each in found) else []
+
+
+def read_detector_box(
+    keywords: Keywords, shape: tuple[int, ...], extensions: set[str]
+) -> Box | None:
+    """Which pixels of its detector a single exposure holds; None for a mosaic."""
+    drizzled = keywords.number("NDRIZIM", "NDRIZ", "PIXFRAC") or extensions & {"CON", "CTX", "WHT"}
+    if drizzled or "DQ" not in extensions or not keywords.text("DETECTOR"):
+        return None
+    x, y = (
+        int((keywords.number(f"SUBSTRT{n}") or 1) - 1 - (keywords.number(f"LTV{n}") or 0))
+        for n in (1, 2)
+    )
+    y += UVIS_CHIP_ROWS if keywords.number("CCDCHIP") == 1 else 0
+    return Box(y, y + shape[0], x, x + shape[1])
+
+
+def root_name(file: str) -> str:
+    """An exposure's name, whatever the stage of its file."""
+    return re.sub(
+        r"(?i)(_[ao]\d{3,4})?_(uncal|rate|cal|crf|i2d|fl[tc]|crj|crc)\b.*", "", file
+    ).lower()
+
+
+def read_ancestors(keywords: Keywords, table: Any) -> frozenset[str]:
+    """The root names of the exposures that went into a mosaic."""
+    names = [
+        keywords.text(f"D{n + 1:03d}DATA")
+        for n in range(int(min(keywords.number("NDRIZIM") or 0, 999)))
     ]
+    for column in ("FILENAME", "ROOTNAME"):
+        names += list(table[column]) if table is not None and column in table.names else []
+    return frozenset(root_name(str(name)) for name in names if name)
 
 
 def unit_factor(text: str, grid: Grid) -> float | None:
@@ -128,10 +194,27 @@ def unit_factor(text: str, grid: Grid) -> float | None:
     return None
 
 
-def read_factor(keywords: Keywords, grid: Grid, zeropoint: float | None, name: str) -> float:
+def _counted_factor(keywords: Keywords, grid: Grid, on_detector: bool) -> float | None:
+    """MJy/sr for one of HST's electrons, or electrons per second."""
+    match = ELECTRONS.fullmatch(keywords.text("BUNIT"))
+    flam, pivot = keywords.number("PHOTFLAM"), keywords.number("PHOTPLAM")
+    seconds = 1 if match and match[1] else keywords.number("EXPTIME")
+    if not (match and flam and pivot and seconds):
+        return None
+    # A flat field makes pixels measure surface brightness, each as if it had the nominal area.
+    nominal = keywords.number("IDCSCALE") if on_detector else None
+    area = (nominal / grid.pixel_arcsec) ** 2 if nominal else 1
+    return flam * pivot**2 / ANGSTROMS_PER_SECOND * NJY_PER_CGS / seconds / grid.njy_per_unit / area
+
+
+def read_factor(
+    keywords: Keywords, grid: Grid, zeropoint: float | None, name: str, on_detector: bool = False
+) -> float:
     """MJy/sr for one unit of the image."""
     unit = keywords.text("BUNIT")
     factor = unit_factor(unit, grid)
+    if factor is None and zeropoint is None:
+        factor = _counted_factor(keywords, grid, on_detector)
     if factor is None and zeropoint is None:
         state = f'is in "{unit}", which is no flux density' if unit else "has no BUNIT"
         raise InputError(
@@ -147,18 +230,3 @@ def read_factor(keywords: Keywords, grid: Grid, zeropoint: float | None, name: s
             f"says {zeropoint:g}. Empty the cell, or correct BUNIT."
         )
     return factor
-
-
-def read_gain(keywords: Keywords) -> float | None:
-    """Electrons for 1 MJy/sr in one detector pixel over the exposure, where a NIRCam header tells.
-
-    A grizli header cannot: its EXPTIME adds up exposures from all over the mosaic.
-    """
-    channel, per_rate = keywords.text("CHANNEL").upper(), keywords.number("PHOTMJSR")
-    if channel not in NIRCAM_GAIN or not per_rate or keywords.number("NDRIZIM"):
-        return None
-    seconds = keywords.number("EFFEXPTM")
-    if seconds is None and (seconds := keywords.number("EXPTIME")):
-        # A stack's EXPTIME counts each exposure once for every detector.
-        seconds /= NIRCAM_DETECTORS[channel] if keywords.text("DETECTOR") == "MULTIPLE" else 1
-    return NIRCAM_GAIN[channel] * seconds / per_rate if seconds else None

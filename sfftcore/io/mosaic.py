@@ -1,9 +1,8 @@
 """A user's mosaic in MJy/sr, with whatever noise map it has, read by section."""
 
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +11,10 @@ from astropy.io import fits
 
 from sfftcore.errors import InputError
 from sfftcore.image import Array, Box, Shape
-from sfftcore.io import header
-from sfftcore.io.fitsfile import (
-    Plane,
-    find_image,
-    is_image,
-    open_fits,
-    open_plane,
-    read_grid,
-    split_extension,
-)
-from sfftcore.observation import Description
+from sfftcore.io import depth, header
+from sfftcore.io.fitsfile import Plane, find_image, is_image, open_fits, open_plane, split_extension
+from sfftcore.io.wcscards import read_grids
+from sfftcore.observation import Description, merge_rolls
 
 IMAGE_EXTENSIONS = ("SCI_BKSUB", "SCI")
 NOISE_EXTENSIONS = {
@@ -31,8 +23,6 @@ NOISE_EXTENSIONS = {
     "weight": ("IVAR", "WHT", "WEIGHT"),
 }
 VARIANCE_PARTS = ("VAR_POISSON", "VAR_RNOISE", "VAR_FLAT")
-JWST_UNUSABLE = 1 | 2  # DO_NOT_USE and SATURATED.
-HST_HARMLESS = 16 | 32 | 64  # Hot, unstable or warm, but corrected by the dark.
 ZERO_RUN = 9  # This many exact zeros in a row are filling, not sky.
 
 
@@ -55,6 +45,9 @@ class Mosaic:
     noise_factor: float
     coverage: Plane | None
     flags: Plane | None
+    unusable_bits: int
+    context: Array | None = None  # [pointing, mesh row, mesh column]: whether it covers the place.
+    source_noise: depth.SourceNoise | None = None  # Where the noise map lacks it.
 
     @property
     def shape(self) -> Shape:
@@ -66,25 +59,26 @@ class Mosaic:
         wide = self.image.read(box.grow(ZERO_RUN), dtype=np.float64)
         inner = box.within(box.grow(ZERO_RUN))
         image = (wide[inner] * about.factor).astype(np.float32)
+        error = np.ones(box.shape, np.float32)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            noise = (
-                sum(plane.read(box, dtype=np.float64) for plane in self.noise)
-                if self.noise
-                else 1.0
-            )
-            power = {"variance": 0.5, "weight": -0.5}.get(about.noise_kind or "", 1)
-            error = (
-                np.where(np.greater(noise, 0), np.power(noise, power), np.nan) * self.noise_factor
-            )
-            error = np.broadcast_to(error, box.shape).astype(np.float32)
+            if self.noise:
+                noise = np.sum([plane.read(box, dtype=np.float64) for plane in self.noise], axis=0)
+                noise = noise if about.noise_kind == "error" else np.sqrt(noise)
+                error[:] = self.noise_factor * (
+                    1 / noise if about.noise_kind == "weight" else noise
+                )
         good = np.isfinite(image) & np.isfinite(error) & (error > 0) & ~_filling(wide == 0)[inner]
         if self.coverage:
             good &= self.coverage.read(box) > 0
         if self.flags:
-            bits = ~HST_HARMLESS if about.telescope == "HST" else JWST_UNUSABLE
-            good &= self.flags.read(box, 0, np.int64) & bits == 0
+            good &= self.flags.read(box, 0, np.int64) & self.unusable_bits == 0
         image[~good] = error[~good] = np.nan
         return image, error
+
+    def weight(self, box: Box) -> Array | None:
+        """The weight map, if there is one besides the noise map."""
+        separate = self.coverage and self.description.noise_kind != "weight"
+        return self.coverage.read(box) if self.coverage and separate else None
 
 
 def _filling(zero: Array) -> Array:
@@ -100,12 +94,16 @@ def _filling(zero: Array) -> Array:
     return ndimage.maximum_filter(runs, 3) & zero
 
 
-def weight_sibling(path: Path) -> Path | None:
-    """The `_wht` file that is named after this image, compressed or not."""
-    stem = re.sub(r"(?i)\.fits?(\.gz|\.fz)?$", "", path.name)
-    stems = stem, re.sub(r"(?i)_(sci(_\w+)?|dr[zc])$", "", stem)
-    names = (f"{each}_wht.fits{packed}" for each in stems for packed in ("", ".gz", ".fz"))
-    return next(filter(Path.is_file, map(path.with_name, names)), None)
+def chips(source: Source) -> list[Source]:
+    """One source for each chip of a file that holds several, unless the list names one."""
+    path, extension = split_extension(source.image)
+    if extension is not None or source.noise or path.endswith(".gz"):
+        return [source]
+    with open_fits(path) as hdus:
+        versions = [hdu.ver for hdu in hdus if hdu.name == "SCI" and is_image(hdu)]
+    if len(versions) < 2:
+        return [source]
+    return [replace(source, image=f"{path}[SCI,{version}]") for version in versions]
 
 
 @contextmanager
@@ -115,32 +113,29 @@ def open_mosaic(source: Source, for_pixels: bool = True) -> Iterator[Mosaic]:
     with ExitStack() as stack:
         hdus = stack.enter_context(open_fits(path, for_pixels))
         hdu = find_image(hdus, extension, IMAGE_EXTENSIONS, name)
-        image = Plane(hdu, name)
-        sibling = weight_sibling(Path(path))
+        image, weights = Plane(hdu, name), depth.sibling(Path(path), "wht")
         # Listing the extensions of a grizli mosaic, which has none, would unpack all of it.
-        alone = sibling and hdu is hdus[0] and path.endswith(".gz") and not for_pixels
+        alone = weights and hdu is hdus[0] and path.endswith(".gz") and not for_pixels
         beside = {} if alone else _companions(hdus, hdu)
-        grid = read_grid(hdus, hdu if "CTYPE1" in hdu.header else beside.get("SCI", hdu), name)
         keywords = header.Keywords(
             [hdu.header, *(beside[n].header for n in ["SCI"] if n in beside), hdus[0].header]
         )
-        factor = header.read_factor(keywords, grid, source.zeropoint, name)
-
         noise_name, kind = source.noise, source.noise_kind
         noise: list[Plane] = []
         if noise_name is None:
             kind, found = _own_noise(beside)
             noise = [Plane(each, f"{name}[{each.name}]") for each in found]
-            if not noise and sibling:
-                noise_name, kind = str(sibling), "weight"
+            if not noise and weights:
+                noise_name, kind = str(weights), "weight"
         if noise_name is not None and kind is not None:
             noise = [
                 stack.enter_context(open_plane(noise_name, NOISE_EXTENSIONS[kind], for_pixels))
             ]
             if noise[0].hdu.name in IMAGE_EXTENSIONS and split_extension(noise_name)[0] == path:
                 raise InputError(f'"{name}" is listed as its own {kind} map. Name the extension.')
-        coverage, flags = (
-            Plane(beside[n], f"{name}[{n}]") if n in beside else None for n in ("WHT", "DQ")
+        coverage, flags, poisson = (
+            Plane(beside[n], f"{name}[{n}]") if n in beside else None
+            for n in ("WHT", "DQ", "VAR_POISSON")
         )
         for plane in (*noise, coverage, flags):
             if plane and plane.shape != image.shape:
@@ -148,34 +143,63 @@ def open_mosaic(source: Source, for_pixels: bool = True) -> Iterator[Mosaic]:
                     f'"{plane.name}" is {plane.shape[1]} x {plane.shape[0]} pixels but its image '
                     f'"{name}" is {image.shape[1]} x {image.shape[0]}. List the map that belongs to it.'
                 )
-        own_unit = (
-            header.unit_factor(str(noise[0].hdu.header.get("BUNIT", "")), grid)
-            if kind == "error"
-            else None
-        )
-        gain = source.gain / factor if source.gain else None
-        if gain is None and kind in (None, "weight"):
-            gain = header.read_gain(keywords)
-        exposures = beside["HDRTAB"].data if "HDRTAB" in beside else None
-        instrument = keywords.text("INSTRUME").upper()
-        is_jwst = instrument in ("NIRCAM", "MIRI", "NIRISS")
-        description = Description(
-            grid,
-            header.read_filter(keywords),
-            "JWST" if is_jwst else keywords.text("TELESCOP").upper(),
-            instrument,
-            keywords.text("TARGPROP", "TARGNAME", "OBJECT"),
-            header.read_mjd(keywords),
-            header.read_rolls(keywords, exposures),
-            keywords.number("PIXFRAC", "DRIZPIXF", "D001PIXF"),
-            factor,
-            kind,
-            [path, *([split_extension(noise_name)[0]] if noise_name else [])],
-            1 / gain if gain else 0.0,
-        )
-        yield Mosaic(
-            description, image, noise, (own_unit or factor) if noise else 1.0, coverage, flags
-        )
+        with_wcs = hdu if "CTYPE1" in hdu.header else beside.get("SCI", hdu)
+        about = _describe(hdus, with_wcs, beside, keywords, source, name)
+        seconds = depth.sibling(Path(path), "exp") if kind in (None, "weight") else None
+        files = [split_extension(str(each))[0] for each in (path, noise_name, seconds) if each]
+        about = replace(about, noise_kind=kind, files=list(dict.fromkeys(files)))
+        unit = str(noise[0].hdu.header.get("BUNIT", "")) if kind == "error" else ""
+        factor = header.unit_factor(unit, about.grid) or about.factor
+        mosaic = Mosaic(about, image, noise, factor, coverage, flags, header.unusable_bits(about))
+        if not for_pixels:
+            yield mosaic
+            return
+        map_of_bits = beside.get("CON", beside.get("CTX"))
+        context = map_of_bits and depth.read_context(map_of_bits, len(about.pointings))
+        weight, extra = noise[0] if kind == "weight" else None, None
+        if source.gain:
+            extra = depth.from_gain(source.gain / about.factor)
+        elif seconds:
+            plane = stack.enter_context(open_plane(str(seconds)))
+            cards = header.Keywords([plane.hdu.header, *keywords.headers])
+            extra = depth.from_grizli(plane, cards, about)
+        elif weight and poisson:
+            extra = depth.from_poisson_plane(poisson, weight, about.factor)
+        elif kind in (None, "weight"):
+            extra = depth.from_header(keywords, about, weight, context)
+        yield replace(mosaic, context=context, source_noise=extra)
+
+
+def _describe(
+    hdus: fits.HDUList,
+    hdu: Any,
+    beside: dict[str, Any],
+    keywords: header.Keywords,
+    source: Source,
+    name: str,
+) -> Description:
+    on_detector = header.read_detector_box(keywords, hdu.shape[-2:], set(beside))
+    grids = read_grids(hdus, hdu, name, drizzled=on_detector is None)
+    grid, optics = next(iter(grids.values())), header.read_optics(keywords)
+    table = beside["HDRTAB"].data if "HDRTAB" in beside else None
+    pointings = header.read_pointings(table, optics)
+    return Description(
+        grid=grid,
+        filter=optics.filter,
+        telescope=optics.telescope,
+        instrument=optics.instrument,
+        target=keywords.text("TARGPROP", "TARGNAME", "OBJECT"),
+        mjd=header.read_mjd(keywords),
+        rolls=merge_rolls(pointings) if pointings else header.read_roll(keywords, optics),
+        pixfrac=None if on_detector else keywords.number("PIXFRAC", "DRIZPIXF", "D001PIXF"),
+        factor=header.read_factor(keywords, grid, source.zeropoint, name, on_detector is not None),
+        noise_kind=None,
+        files=[],
+        pointings=pointings,
+        on_detector=on_detector,
+        readings=grids if len(grids) > 1 else {},
+        made_from=header.read_ancestors(keywords, table),
+    )
 
 
 def describe(source: Source) -> Description:

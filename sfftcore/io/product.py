@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,18 +13,20 @@ from astropy.io import fits
 
 from sfftcore import __version__
 from sfftcore.errors import InputError
-from sfftcore.image import Array, Box, Frame, Shape
+from sfftcore.image import Array, Box, Details, Frame, Shape
 from sfftcore.io.files import PathLike, atomic, plain
-from sfftcore.io.fitsfile import FITS_BLOCK, Plane, open_fits, read_grid
+from sfftcore.io.fitsfile import FITS_BLOCK, Plane, open_fits
+from sfftcore.psfmap import PsfMap
 from sfftcore.tiles import TileReader
 
 if TYPE_CHECKING:
     from sfftcore.grid import Grid
 
-FORMAT = 1
+FORMAT = 2
 Record = dict[str, Any]
-UNITS = {"SCI": "MJy/sr", "ERR": "MJy/sr", "FLUX_ERR": "nJy"}
-TYPES = {"DQ": ">i2", "EPOCHS": ">i2", "MASK": "u1"}
+UNITS = {"SCI": "MJy/sr", "ERR": "MJy/sr", "BACKGROUND": "MJy/sr", "FLUX_ERR": "nJy"}
+TYPES = {"DQ": ">i2", "EPOCHS": ">i2", "MASK": "u1", "LOST": "u1"}
+DETAILS = ("psf_error", "psf_wing_error", "drop_pixels", "dithers")  # In an epoch's record.
 BITPIX = {">f4": -32, ">i2": 16, "u1": 8}
 
 
@@ -88,6 +90,9 @@ class Writer:
         self.small: dict[str, Array] = {}  # Stamps and tables, which are written last.
         self._starts = {}
         self.end = self._put(primary().header.tostring().encode(), 0)
+        if grid is not None:
+            cards_of_grid = grid_header(grid)
+            cards_of_grid["PIXSCALE"] = grid.pixel_arcsec, "arcsec, at the centre"
         for name in planes:
             kind = TYPES.get(name, ">f4")
             cards = [("XTENSION", "IMAGE"), ("BITPIX", BITPIX[kind]), ("NAXIS", 2)]
@@ -96,11 +101,18 @@ class Writer:
             if name in UNITS:
                 header["BUNIT"] = UNITS[name]
             if grid is not None:
-                header.update(grid_header(grid))
+                header.update(cards_of_grid)
             self._starts[name] = start = self._put(header.tostring().encode(), self.end)
             size = shape[0] * shape[1] * np.dtype(kind).itemsize
             self.end = start + -(-size // FITS_BLOCK) * FITS_BLOCK
         os.ftruncate(descriptor, self.end)
+
+    def add_psfs(self, psfs: PsfMap) -> None:
+        """`PSF` is the one at the frame's centre; a PSF that varies has its map beside it."""
+        central = psfs.at((self.shape[1] - 1) / 2, (self.shape[0] - 1) / 2)
+        self.small["PSF"] = central / central.sum()
+        if len(psfs.stamps) > 1:
+            self.small.update(PSF_STAMPS=psfs.stamps, PSF_WEIGHTS=psfs.weights)
 
     def _put(self, data: bytes, offset: int) -> int:
         view = memoryview(data)
@@ -132,8 +144,8 @@ def create(
     path: PathLike, shape: Shape, planes: Sequence[str], grid: "Grid | None" = None
 ) -> Iterator[Writer]:
     """A new file, which appears only when the block has filled it."""
-    with atomic(path) as partial:
-        with partial.open("wb+") as file:
+    with atomic(path) as unfinished:
+        with unfinished.open("wb+") as file:
             writer = Writer(file.fileno(), shape, planes, grid)
             yield writer
         hdus = [
@@ -142,7 +154,7 @@ def create(
             else fits.ImageHDU(values.astype("f4"), name=name)
             for name, values in writer.small.items()
         ]
-        with fits.open(partial, mode="append", memmap=False) as appended:
+        with fits.open(unfinished, mode="append", memmap=False) as appended:
             for hdu in (*hdus, record_hdu(writer.record)):
                 appended.append(hdu)
 
@@ -181,6 +193,8 @@ class Product:
 
     @cached_property
     def grid(self) -> "Grid":
+        from sfftcore.io.wcscards import read_grid  # astropy.wcs is slow to import.
+
         return read_grid(self.hdus, self.hdus[1], self.name)
 
     @property
@@ -204,7 +218,23 @@ class Product:
         return self.plane("SCI", box), self.plane("ERR", box)
 
     def frame(self, box: Box | None = None) -> Frame:
-        return Frame(*self.read(box or Box.of(self.shape)), self.psf, self.grid.pixel_arcsec)
+        box, record = box or Box.of(self.shape), self.record
+        details = Details(
+            self.psfs.moved(box.x0, box.y0),
+            partial(self.plane, "LOST", box) if "LOST" in self.hdus else None,
+            **{key: record[key] for key in DETAILS if record.get(key) is not None},
+        )
+        header = self.hdus[1].header
+        pixel = header.get("PIXSCALE") or self.grid.pixel_arcsec
+        return Frame(*self.read(box), self.psf, pixel, details)
+
+    @cached_property
+    def psfs(self) -> PsfMap:
+        if "PSF_STAMPS" not in self.hdus:
+            return PsfMap.constant(self.psf)
+        return PsfMap(
+            *(self.hdus[name].data.astype(float) for name in ("PSF_STAMPS", "PSF_WEIGHTS"))
+        )
 
     @property
     def njy_per_flux(self) -> float:

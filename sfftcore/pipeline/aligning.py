@@ -1,126 +1,176 @@
-"""A mosaic onto its field's grid: sky, astrometry, PSF, resampling and noise."""
+"""An epoch's images onto their field's grid: sky, astrometry, PSF, resampling and noise."""
 
-import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sfftcore.align import astrometry, errormap, sky
-from sfftcore.align.overview import Calibrated, Overview, look_over
+from sfftcore import stats
+from sfftcore.align import astrometry, sky
+from sfftcore.align.calibrated import Calibrated, Observed
+from sfftcore.align.overview import look_over
 from sfftcore.align.resample import Resampler
 from sfftcore.backend import Backend
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid
-from sfftcore.image import Array, Box, Canvas, Sectioned
+from sfftcore.image import Array, Box, Canvas
 from sfftcore.observation import Description
 from sfftcore.options import Settings
-from sfftcore.psf import choose, measure, stars
-from sfftcore.psf.transform import regrid
+from sfftcore.pipeline import focusing, registering
+from sfftcore.psf import build, coverage, measure
+from sfftcore.psfmap import MESH, PsfMap
 
-PLANES = ("SCI", "ERR")
-NEGLIGIBLE_PIXELS = 0.06  # A smaller correction is not worth resampling an image for.
-CORNER_SIGMAS = 5  # Nor is one within the fit's noise, which is doubled at a corner.
-
-log = logging.getLogger(__name__)
+PLANES = ("SCI", "ERR", "BACKGROUND", "LOST")
+SAMPLED_BLOCKS = 4  # Interpolation changes the scatter alike everywhere, so a few blocks tell how.
 
 
-def anchor(mosaic: Sectioned, grid: Grid, backend: Backend) -> astrometry.Stars:
-    catalog = look_over(mosaic, sky.USUAL_BOX, True, backend).catalog
-    return astrometry.Stars(*grid.sky(catalog["x"], catalog["y"]), catalog["peak"])
+@dataclass(frozen=True)
+class Part:
+    """One image of an epoch: a mosaic, or a chip."""
+
+    mosaic: Observed
+    about: Description  # With what the list says in place of the header.
+    listed: build.Listed | None
+
+
+@dataclass(frozen=True)
+class Placed:
+    calibrated: Calibrated
+    resampler: Resampler
+    focus: focusing.Focus
+    error_scale: float
+    astrometry: dict[str, Any] | None
 
 
 def align(
     canvas: Canvas,
-    mosaic: Sectioned,
-    about: Description,
-    listed: choose.Listed | None,
+    parts: Sequence[Part],
     grid: Grid,
-    anchored: astrometry.Stars | None,
+    anchor: astrometry.Stars | None,
+    template: registering.Template | None,
     settings: Settings,
     backend: Backend,
-) -> tuple[Array, dict[str, Any]]:
-    """Fills the canvas. Returns the PSF on the grid, and what was found and done."""
-    options, warnings = settings["align"], list[str]()
-    use_stars = settings["psf"]["refine"] if listed else settings["psf"]["source"] != "model"
-    overview = look_over(mosaic, options["sky_box"], use_stars or bool(anchored), backend)
+) -> tuple[PsfMap, dict[str, Any]]:
+    """Fills the canvas. Returns the PSF over the grid, and what was found and done."""
+    warnings: list[str] = []
+    placed = [_place(part, grid, anchor, template, settings, backend, warnings) for part in parts]
+    depths = np.zeros((len(parts), *(-(-n // MESH) for n in grid.shape)))
+    boxes = list(Box.of(grid.shape).blocks(MESH * max(placed[0].resampler.block // MESH, 1)))
+    sigmas = list(backend.map(lambda box: _write(canvas, placed, box, depths), boxes, "resampling"))
+    sigma = stats.weighted_median(sigmas, default=0.0) or None
+    about, first = parts[0].about, placed[0]
+    if sigma is None:
+        warnings.append(f'"{about.name}" has no usable pixel on the grid.')
+    depths += 1e-9 * depths.max() + 1e-300
+    focus = focusing.combined([each.focus for each in placed], depths / depths.sum(axis=0))
+    overview, dates = first.calibrated.overview, [part.about.mjd for part in parts]
+    drop = about.optics.detector_arcsec * (about.pixfrac or 1) if about.optics.camera else 0
+    return focus.psfs, {
+        "mjd": None if None in dates else np.mean(np.array(dates)),
+        "rolls": about.rolls,
+        "channel": about.optics.channel,
+        "resampled": first.resampler.offset is None,
+        "astrometry": first.astrometry,
+        "blank_sky": bool(overview.plane.any()),
+        "sky_level": float(np.median(overview.level - first.calibrated.removed)),
+        "sky_sigma": sigma,
+        "noise": about.noise_kind or "sky",
+        "noise_scale": first.error_scale * (overview.error_scale if about.noise_kind else 1),
+        "source_noise": about.noise_kind in ("error", "variance")
+        or bool(parts[0].mosaic.source_noise),
+        "psf_source": focus.source,
+        "psf_fwhm_arcsec": measure.fwhm(focus.psfs.stamps[0]) * grid.pixel_arcsec,
+        "psf_enclosed": focus.enclosed,
+        "psf_error": focus.error,
+        "psf_wing_error": focus.wing_error,
+        "drop_pixels": 0 if about.on_detector else drop / grid.pixel_arcsec,
+        "dithers": coverage.dither_offsets(about, grid),
+        "warnings": warnings + focus.warnings,
+    }
+
+
+def _place(
+    part: Part,
+    grid: Grid,
+    anchor: astrometry.Stars | None,
+    template: registering.Template | None,
+    settings: Settings,
+    backend: Backend,
+    warnings: list[str],
+) -> Placed:
+    options, about = settings["align"], part.about
+    beam = about.optics.beam_arcsec
+    overview = look_over(
+        part.mosaic, options["sky_box"], True, backend, beam and beam / about.grid.pixel_arcsec
+    )
     if not overview.has_data:
         raise InputError(
             f'"{about.name}" has no usable pixel: each is NaN or flagged, or has no positive '
             f"{about.noise_kind or 'value'}. Check the image and its noise map."
         )
-    has_errors, own_grid, correction = about.noise_kind is not None, about.grid, None
-    if anchored:
-        own_grid, correction = _refined(about.grid, grid, overview, anchored, options, warnings)
-    psf, origin = choose.starting_psf(listed, about)
-    count = 0
-    if use_stars:
-        flat = Calibrated(mosaic, overview, True, has_errors)
-        psf, count = stars.from_catalog(psf, flat, overview.catalog)
-    if psf is None or not (count or listed or settings["psf"]["source"] != "stars"):
-        raise InputError(
-            f'"{about.name}" has fewer than {stars.MIN_STARS} clean stars to build a PSF from. '
-            "Give one in the epoch list's psf column."
-        )
-    calibrated = Calibrated(mosaic, overview, options["subtract_sky"], has_errors)
-    resampler = Resampler(calibrated, own_grid, grid)
-    if resampler.offset is None:
-        psf = regrid(psf, own_grid.axes, grid.axes, average=True)
-    level = 0.0 if options["subtract_sky"] else float(np.median(overview.level))
-    # Interpolation changes the scatter, so it is measured again on the grid's own pixels.
-    measures, poisson = _write(canvas, resampler, backend), about.poisson / resampler.subsamples**2
-    scale, sigma = errormap.calibrate(canvas, measures, poisson, level)
-    if sigma is None:
-        warnings.append(f'"{about.name}" has no usable pixel on the grid.')
-    return psf, {
-        "mjd": about.mjd,
-        "rolls": about.rolls,
-        "resampled": resampler.offset is None,
-        "astrometry": correction,
-        "sky_level": level,
-        "sky_sigma": sigma,
-        "noise": about.noise_kind or "sky",
-        "noise_scale": scale * (overview.error_scale if has_errors else 1),
-        "source_noise": about.noise_kind in ("error", "variance") or about.poisson > 0,
-        "psf_source": " + ".join(filter(None, (origin, f"{count} stars" if count else ""))),
-        "psf_fwhm_arcsec": measure.fwhm(psf) * grid.pixel_arcsec,
-        "psf_enclosed": choose.enclosed(psf, listed, settings["psf"]["extrapolate"], warnings),
-        "warnings": warnings,
-    }
-
-
-def _refined(
-    own: Grid,
-    grid: Grid,
-    overview: Overview,
-    anchored: astrometry.Stars,
-    options: Settings,
-    warnings: list[str],
-) -> tuple[Grid, dict[str, float] | None]:
-    correction = astrometry.refine(own, overview.catalog, anchored, options["max_offset_arcsec"])
-    if correction is None:
-        warnings.append(
-            f"The WCS is used as it is: too few sources match the grid's image within "
-            f"{options['max_offset_arcsec']:g} arcsec (align.max_offset_arcsec)."
-        )
-        return own, None
-    facts = {key: value for key, value in vars(correction).items() if key != "grid"}
-    log.info(
-        'WCS moved by %.4f" and %.4f degrees from %d sources, which then agree to %.4f".',
-        *(facts[key] for key in ("shift_arcsec", "rotation_deg", "matches", "scatter_arcsec")),
+    removed = overview.level if options["sky"] == "mesh" else overview.plane
+    calibrated = Calibrated(part.mosaic, overview, removed * options["subtract_sky"])
+    resampler, facts = registering.register(
+        calibrated, about, overview.catalog, grid, anchor, template, options, backend, warnings
     )
-    tolerance = max(NEGLIGIBLE_PIXELS, CORNER_SIGMAS * correction.error_arcsec / own.pixel_arcsec)
-    on_grid = own.offset_to(grid, NEGLIGIBLE_PIXELS) is not None
-    negligible = on_grid and own.offset_to(correction.grid, tolerance) == (0, 0)
-    return own if negligible else correction.grid, facts
+    own = replace(about, grid=resampler.source)
+    focus = focusing.focus(
+        calibrated, own, part.listed, part.mosaic.context, overview.catalog, settings["psf"]
+    )
+    resampled = resampler.offset is None
+    scale = _scatter_on_grid(resampler, backend) if resampled and not overview.confused else 1.0
+    return Placed(calibrated, resampler, focus.onto(own.grid, grid, resampled), scale, facts)
 
 
-def _write(canvas: Canvas, resampler: Resampler, backend: Backend) -> list[errormap.Measure]:
-    def resample(box: Box) -> errormap.Measure:
+def _scatter_on_grid(resampler: Resampler, backend: Backend) -> float:
+    """The sky's scatter over the resampled errors."""
+    area = resampler.target.bounds_of(resampler.source) & Box.of(resampler.shape)
+    boxes = sorted(area.blocks(resampler.block // 2 + 64), key=area.distance_to)
+
+    def work(box: Box) -> tuple[float, float]:
         image, error = resampler.read(box)
-        canvas.write("SCI", image, box)
-        canvas.write("ERR", error, box)
-        return errormap.measure_block(image, error)
+        if not np.isfinite(image).any():
+            return 0, 0
+        flat = sky.flatten(image, error)
+        return flat.scatter_over(error), float(flat.sky.sum())
 
-    return list(
-        backend.map(resample, list(Box.of(canvas.shape).blocks(resampler.block)), "resampling")
+    for start in range(0, len(boxes), SAMPLED_BLOCKS):
+        if scale := stats.weighted_median(
+            list(backend.map(work, boxes[start : start + SAMPLED_BLOCKS])), 0.0
+        ):
+            return scale
+    return 1.0
+
+
+def _write(canvas: Canvas, parts: list[Placed], box: Box, depths: Array) -> tuple[float, float]:
+    """Writes the parts' weighted mean in `box`. Returns its typical error, and its pixels."""
+    layers, errors = [], []
+    for part in parts:
+        image, error, lost = part.resampler.resample(box, extra=part.calibrated.lost)
+        places = part.resampler.places(box)
+        layers.append([image, sky.at(part.calibrated.removed, places), lost])
+        errors.append(error * np.float32(part.error_scale))
+    (image, removed, lost), error = layers[0], errors[0]
+    if len(parts) > 1:
+        # By the sky's noise, or a pixel that happens to be low would count for more.
+        skies = np.array(
+            [stats.sky_error(layer[0], e) for layer, e in zip(layers, errors, strict=True)]
+        )
+        weights = np.isfinite(errors) / np.square(skies, dtype=float)
+        cells = np.array([stats.binned(weight, MESH, 0).mean(axis=-1) for weight in weights])
+        row, column = box.y0 // MESH, box.x0 // MESH
+        depths[:, row : row + cells.shape[1], column : column + cells.shape[2]] = cells
+        weights /= np.where(weights.any(axis=0), weights.sum(axis=0), np.nan)
+        image, removed, lost = (np.nan_to_num(layers) * weights[:, None]).sum(axis=0)
+        error = np.sqrt(((np.nan_to_num(errors) * weights) ** 2).sum(axis=0))
+    known = np.isfinite(image)
+    planes = (
+        image,
+        error,
+        np.where(known, removed, np.nan),
+        np.where(known, 100 * lost, 0).clip(0, 100),
     )
+    for name, values in zip(PLANES, planes, strict=True):
+        canvas.write(name, values, box)
+    return (float(np.median(error[known][::5])), float(known.sum())) if known.any() else (0, 0)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from sfftcore.align import errormap
+from sfftcore import stats
 from sfftcore.backend import Backend
 from sfftcore.difference import stack
 from sfftcore.image import Array, Box, Canvas, Framed
@@ -40,11 +40,11 @@ def coadd(
         result, own = stack.coadd(parts, options, backend), box.within(wide)
         for name, values in zip(PLANES, (result.image, result.error, result.epochs), strict=True):
             canvas.write(name, values[own], box)
-        measures.append(errormap.measure_block(result.image[own], result.error[own]))
+        errors = stats.sample(result.error[own])
+        measures.append((float(np.median(errors)) if errors.size else 0, errors.size))
         if (rank := (float(result.epochs.max()), -box.distance_to(frame))) > best:
             best, psf = rank, result.psf
-    # The filters carry errors as if pixels were independent, which drizzled ones are not.
-    return psf, errormap.calibrate(canvas, measures)[1]
+    return psf, stats.weighted_median(measures, default=0.0) or None
 
 
 def _kernels_in(kernel: MosaicKernel, box: Box, x: Array, y: Array) -> Array:

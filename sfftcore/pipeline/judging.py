@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from sfftcore.detect import verdict
-from sfftcore.detect.merge import designation
-from sfftcore.grid import Grid, magnitude
+from sfftcore.grid import magnitude
 from sfftcore.image import BLOCK, Array, Stored
 from sfftcore.match.fitted import MosaicKernel
 from sfftcore.options import Settings
+from sfftcore.pipeline import listing
 from sfftcore.psf import measure
 
 MAX_VALUES = 2_000_000  # Of the background; a larger mosaic is thinned evenly.
@@ -56,7 +56,7 @@ def judge(
         warnings.append(
             f"{sparse} of {len(kernel.fits)} tiles have too few sources for the full kernel."
         )
-    columns = _candidates(peaks, difference.grid, ["bad_subtraction"] if problems else [])
+    columns = listing.candidates(peaks, difference.grid, ["bad_subtraction"] if problems else [])
     summary = {
         "verdict": "bad" if problems else "good",
         "passed": not problems,
@@ -95,20 +95,3 @@ def _sample(
 def _in_sky_sigmas(aligned: Stored, image: Array) -> Array:
     sigma, level = aligned.record["sky_sigma"] or np.nan, aligned.record.get("sky_level") or 0
     return (image - (level if abs(level) > sigma else 0)) / sigma
-
-
-def _candidates(peaks: Array, grid: Grid, common_flags: list[str]) -> dict[str, Any]:
-    peaks = peaks[np.argsort(-abs(peaks["snr"]), kind="stable")]
-    columns: dict[str, Any] = {name: peaks[name] for name in ("x", "y", "snr", "flux", "flux_err")}
-    columns["ra"], columns["dec"] = grid.sky(peaks["x"], peaks["y"])
-    columns["host_ra"], columns["host_dec"] = grid.sky(peaks["host_x"], peaks["host_y"])
-    offset = np.hypot(peaks["host_x"] - peaks["x"], peaks["host_y"] - peaks["y"])
-    flags = [",".join([*text.split(), *common_flags]) for text in peaks["flags"].astype(str)]
-    return {
-        **columns,
-        "name": list(map(designation, columns["ra"], columns["dec"])),
-        "mag": magnitude(peaks["flux"]),
-        "flags": flags,
-        "passed": [not text for text in flags],
-        "host_offset": offset * grid.pixel_arcsec,
-    }

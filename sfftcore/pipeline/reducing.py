@@ -47,7 +47,7 @@ def register_files(
         parts[group].append(sources)
     overlaps = register.overlaps(footprints)
     order = sorted(overlaps, key=lambda group: -round(overlaps[group], 6))
-    catalogs = {group: register.joined(each) for group, each in parts.items()}
+    catalogs = {group: Stars.joined(each) for group, each in parts.items()}
     moves, stars = register.register(catalogs, order, grid, reach_arcsec)
     warnings = [
         f"Exposure {group} matches no other, and keeps its WCS."

@@ -49,13 +49,13 @@ def _measure(pair: PairResult, places: list[Place]) -> list[Row | None]:
     with pair.difference() as difference:
         xs, ys = difference.grid.pixels(*(np.array([place[n] for place in places]) for n in (1, 2)))
         inside = Box.of(difference.shape).holds(xs, ys)
-        for (name, ra, dec, kind), x, y, on_grid in zip(places, xs, ys, inside, strict=True):
+        found = photometry.forced(difference, xs, ys)
+        for (name, ra, dec, kind), flux, error, on_grid in zip(
+            places, found.flux, found.error, inside, strict=True
+        ):
             if not on_grid:
                 points.append(None)
                 continue
-            box = Box.around(x, y, photometry.RADIUS)
-            maps = difference.plane("SCORE", box), difference.plane("FLUX_ERR", box)
-            flux, error = photometry.forced(*maps, x - box.x0, y - box.y0)
             detected = abs(flux) >= UPPER_LIMIT_SIGMA * error
             points.append(
                 {

@@ -1,41 +1,138 @@
 """An image's PSF on its own pixels, from a file or from a model."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from sfftcore.image import Array
-from sfftcore.psf import measure
+from sfftcore.observation import Description, Pointing
+from sfftcore.psf import coverage, measure, model
 from sfftcore.psf.transform import detector_axes, integrate_pixels, pixel_size, regrid
+from sfftcore.psfmap import PsfMap
 
-Rolls = list[tuple[float, float]]  # Position angles, each with its share of the exposure.
-ANY_ROLL: Rolls = [(float(angle), 1 / 24) for angle in np.arange(0, 180, 7.5)]
+ANY_ROLL = np.arange(0, 180, 7.5)  # Their mean stands for an unknown position angle.
+SAME_SCALE = 0.002  # A scale that was typed to a few digits still means the image's own.
 
 
-def from_image_frame(stamp: Array, scale_arcsec: float | None, image_axes: Array) -> Array:
+@dataclass(frozen=True)
+class Listed:
+    """A PSF file: one stamp, or a grid of them across the detector."""
+
+    stamps: Array  # [place, y, x], each of unit sum.
+    total: float  # Their mean sum in the file, on the detector's pixels.
+    scale_arcsec: float | None
+    oversampling: float | None  # Samples in a detector pixel, where the file says.
+    frame: str  # "image" or "detector".
+    effective: bool | None  # Whether it holds the pixel response; None if the file does not say.
+    places: tuple[Array, Array] | None = None  # The detector x and y of a grid's columns and rows.
+
+
+def is_effective(listed: Listed, ratio: float) -> bool:
+    """An ePSF gives a pixel's share of the light, so `ratio` samples a pixel sum to its square."""
+    if listed.effective is not None:
+        return listed.effective
+    return ratio < 1 + SAME_SCALE or 0.8 < listed.total / ratio**2 < 1.1
+
+
+def from_image_frame(
+    stamp: Array, scale_arcsec: float | None, image_axes: Array, effective: bool = False
+) -> Array:
     """A stamp that is oriented as the image is."""
     ratio = pixel_size(image_axes) / scale_arcsec if scale_arcsec else 1.0
-    # A scale that was typed to a few digits still means the image's own.
-    ratio = 1.0 if abs(ratio - 1) < 0.002 else ratio
-    return regrid(integrate_pixels(stamp, ratio), image_axes / ratio, image_axes)
+    ratio = 1.0 if abs(ratio - 1) < SAME_SCALE else ratio
+    stamp = stamp if effective else integrate_pixels(stamp, ratio)
+    return regrid(stamp, image_axes / ratio, image_axes)
 
 
 def from_detector_frame(
-    stamp: Array,
-    scale_arcsec: float,
-    detector_arcsec: float | None,
-    image_axes: Array,
-    rolls: Rolls,
-    pixfrac: float | None,
+    stamp: Array, scale_arcsec: float, boxes: list[float], axes: Array, angle: float | None
 ) -> Array:
-    """A stamp as the detector sees it, turned to each roll angle and summed."""
-    pixel = pixel_size(image_axes)
-    detector = detector_arcsec or pixel
-    # Drizzling spreads a detector pixel over its drop, then over the output pixels under that.
-    widths = [max(detector, pixel)] if pixfrac is None else [detector, pixfrac * detector, pixel]
-    stamp = integrate_pixels(stamp, widths[0] / scale_arcsec)
-    for width in widths[1:]:
+    """A stamp as the detector sees it, averaged over `boxes` of these arcseconds, and turned."""
+    for width in boxes:
         stamp = integrate_pixels(stamp, width / scale_arcsec, recorded=False)
-    turned = [
-        share * regrid(stamp, detector_axes(angle, scale_arcsec), image_axes)
-        for angle, share in rolls or ANY_ROLL
-    ]
-    return sum((measure.core(each, len(turned[0]) // 2) for each in turned[1:]), turned[0])
+    angles = ANY_ROLL if angle is None else [angle]
+    turned = [regrid(stamp, detector_axes(each, scale_arcsec), axes) for each in angles]
+    return np.mean([measure.core(each, len(turned[0]) // 2) for each in turned], axis=0)
+
+
+def starting_psfs(
+    listed: Listed | None, about: Description, context: Array | None
+) -> tuple[PsfMap | None, str]:
+    """The PSF over the image, and where it came from. `context` is as for `coverage.covering`."""
+    pixel, optics, pixfrac = about.grid.pixel_arcsec, about.optics, about.pixfrac
+    detector = optics.detector_arcsec if optics.camera else pixel
+    if listed is None:
+        if optics.camera is None:
+            return None, ""
+        from_stpsf = model.stpsf_psf(optics)
+        stamp, scale = from_stpsf or model.modelled(optics)
+        grid, origin = PsfMap.constant(stamp), "stpsf" if from_stpsf else "pupil model"
+        pixfrac = None if about.on_detector else pixfrac or 1.0  # Every mosaic has been drizzled.
+        boxes = [detector]
+    else:
+        sampled = detector if listed.frame == "detector" else pixel
+        scale = listed.scale_arcsec or sampled / (listed.oversampling or 1)
+        origin = "file"
+        if listed.frame == "image":
+            effective = is_effective(listed, pixel / scale)
+            stamp = from_image_frame(listed.stamps.mean(axis=0), scale, about.grid.axes, effective)
+            return PsfMap.constant(stamp), origin
+        detector = scale * listed.oversampling if listed.oversampling else detector
+        grid, boxes = _detector_grid(listed), []
+        if not is_effective(listed, detector / scale):
+            stamps = [integrate_pixels(stamp, detector / scale) for stamp in grid.stamps]
+            grid = replace(grid, stamps=np.array(stamps))
+    # Drizzling spreads a detector pixel over its drop, then over the output pixels under that.
+    boxes += [pixfrac * detector, pixel] if pixfrac else [np.sqrt(max(pixel**2 - detector**2, 0))]
+    angles: list[float | None] = [angle for angle, _ in about.rolls] or [None]
+    stamps = [
+        from_detector_frame(stamp, scale, boxes, about.grid.axes, angle) if n == 0 else
+        _turned_change(stamp, grid.stamps[0], scale, boxes, about.grid.axes, angle)
+        for angle in angles
+        for n, stamp in enumerate(grid.stamps)
+    ]  # fmt: skip
+    radius = len(stamps[0]) // 2
+    weights = _weights(about, grid, coverage.covering(about, context))
+    return PsfMap(np.array([measure.core(stamp, radius) for stamp in stamps]), weights), origin
+
+
+def _turned_change(
+    change: Array, mean: Array, scale: float, boxes: list[float], axes: Array, angle: float | None
+) -> Array:
+    step = 0.1 * np.linalg.norm(mean)  # A change has zero sum, and cannot be regridded alone.
+    before, after = (
+        from_detector_frame(stamp, scale, boxes, axes, angle)
+        for stamp in (mean, mean + step * change)
+    )
+    return (after - before) / step
+
+
+def _detector_grid(listed: Listed) -> PsfMap:
+    """The listed stamps as a map over the detector's pixels."""
+    if listed.places is None or len(listed.stamps) == 1:
+        return PsfMap.constant(listed.stamps.mean(axis=0))
+    cell, count = 64, int(max(map(np.max, listed.places))) // 64 + 1
+    along_x, along_y = (
+        np.array([np.interp((np.arange(count) + 0.5) * cell, at, unit) for unit in np.eye(len(at))])
+        for at in listed.places
+    )
+    weights = np.einsum("ay,bx->abyx", along_y, along_x).reshape(-1, count, count)
+    return PsfMap(listed.stamps, weights, cell=cell).compressed()
+
+
+def _weights(about: Description, grid: PsfMap, seconds: Array | None) -> Array:
+    """[roll and stamp of the `grid`, mesh row, mesh column]"""
+    rolls = about.rolls or [(0.0, 1.0)]
+    usual = np.outer([share for _, share in rolls], np.eye(len(grid.stamps))[0])[..., None, None]
+    pointings = about.pointings
+    if seconds is None or len(rolls) == len(grid.stamps) == 1:
+        pointings = [Pointing(angle, share) for angle, share in rolls]
+        seconds = usual[:, 0]
+    angles, weights = np.array([angle for angle, _ in rolls]), 1e-9 * usual
+    side = about.optics.camera.side if about.optics.camera else grid.cell * grid.weights.shape[-1]
+    for pointing, time in zip(pointings, seconds, strict=True):
+        roll = np.eye(len(rolls))[abs((angles - pointing.angle + 180) % 360 - 180).argmin()]
+        places = coverage.detector_places(about, pointing, side) if len(grid.stamps) > 1 else None
+        here = grid.weights_at(*places) if places else np.eye(len(grid.stamps))[0, :, None, None]
+        weights = weights + np.multiply.outer(roll, here * time)
+    return (weights / weights[:, 0].sum(axis=0)).reshape(-1, *weights.shape[2:])

@@ -2,36 +2,48 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
+from scipy.fft import irfft2, next_fast_len, rfft2
 
 from sfftcore.image import Array
-from sfftcore.optics import Optics
+from sfftcore.optics import Camera, Optics
 
 ARCSEC = np.pi / 648_000
-PUPIL_SAMPLES, PUPIL_WIDTH_M = 384, 6.7
+PUPIL_SAMPLES, PUPIL_WIDTH = 384, 1.04  # In diameters: the corners of JWST's segments stick out.
 SEGMENT_M, GAP_M, STRUT_M = 1.315, 0.015, 0.10  # JWST: flat to flat, and what is dark between.
 HST_DIAMETER_M, HST_OBSCURATION, HST_VANE_M = 2.4, 0.33, 0.026
 RADIUS_IN_BEAMS = 48  # The stamp's radius in lambda / D; 1% of the light falls outside.
 SAMPLES_PER_BEAM = 4
 WAVELENGTHS = 7
 BANDWIDTHS = {"W": 0.23, "W2": 0.6, "M": 0.1, "N": 0.01}  # Typical, as a fraction of the centre.
-# Wavefront errors, jitter and charge diffusion, as a Gaussian fitted to STPSF's models.
-BLUR_ARCSEC, BLUR_IN_BEAMS = 0.007, 0.12
+# Rms metres and correlation length in metres: first the figure of the mirrors, then their
+# roughness. Fitted by benchmarks/psfmodel.py.
+WAVEFRONTS = {"JWST": ((60e-9, 1.8), (82e-9, 0.32)), "HST": ((65e-9, 1.04), (9.5e-9, 0.016))}
+
+Wavefront = Sequence[tuple[float, float]]
 
 log = logging.getLogger(__name__)
 
 
-def diffraction_psf(optics: Optics) -> tuple[Array, float]:
+def modelled(optics: Optics) -> tuple[Array, float]:
     """An oversampled stamp without the pixel response, and its arcseconds per pixel."""
-    assert optics.wavelength_um is not None
-    jwst = optics.telescope != "HST"
-    diameter = 6.5 if jwst else HST_DIAMETER_M
-    meters = np.linspace(-0.5, 0.5, PUPIL_SAMPLES) * PUPIL_WIDTH_M * diameter / 6.5
-    pupil = (_jwst_pupil if jwst else _hst_pupil)(*np.meshgrid(meters, meters))
+    assert optics.camera is not None
+    telescope = "HST" if optics.telescope == "HST" else "JWST"
+    return degraded(*diffraction(optics), optics, optics.camera, WAVEFRONTS[telescope])
+
+
+def diffraction(optics: Optics) -> tuple[Array, float]:
+    """As `modelled`, for a perfect mirror and detector."""
+    assert optics.camera and optics.wavelength_um
+    diameter, turn = optics.camera.mirror_m, np.radians(optics.camera.pupil_deg)
+    meters = np.linspace(-0.5, 0.5, PUPIL_SAMPLES) * PUPIL_WIDTH * diameter
+    across = (meters + 1j * meters[:, None]) * np.exp(-1j * turn)
+    draw = _hst_pupil if optics.telescope == "HST" else _jwst_pupil
+    pupil = draw(across.real, across.imag, meters[1] - meters[0]).astype(np.complex64)
     center_m = optics.wavelength_um * 1e-6
     scale = center_m / diameter / SAMPLES_PER_BEAM
     radius = RADIUS_IN_BEAMS * SAMPLES_PER_BEAM
@@ -40,15 +52,34 @@ def diffraction_psf(optics: Optics) -> tuple[Array, float]:
     psf = np.zeros((len(angles),) * 2)
     for step in (np.arange(WAVELENGTHS) + 0.5) / WAVELENGTHS - 0.5:
         wavelength = center_m * (1 + band * step)
-        waves = np.exp(-2j * np.pi * np.outer(angles, meters) / wavelength)
+        waves = np.exp(-2j * np.pi * np.outer(angles, meters) / wavelength).astype(np.complex64)
         psf += np.abs(waves @ pupil @ waves.T) ** 2 / wavelength**2
-    blur = np.hypot(BLUR_ARCSEC * ARCSEC / scale, BLUR_IN_BEAMS * SAMPLES_PER_BEAM)
-    psf = ndimage.gaussian_filter(psf, blur)
     return psf / psf.sum(), scale / ARCSEC
 
 
+def degraded(
+    stamp: Array, scale_arcsec: float, optics: Optics, camera: Camera, wavefront: Wavefront
+) -> tuple[Array, float]:
+    """The stamp as it is on average after wavefront errors, diffusion and pixel coupling."""
+    assert optics.wavelength_um
+    size = next_fast_len(3 * len(stamp) // 2)
+    fy, fx = np.fft.fftfreq(size, scale_arcsec)[:, None], np.fft.rfftfreq(size, scale_arcsec)
+    wavelength, frequency = optics.wavelength_um * 1e-6, np.hypot(fx, fy)
+    # Each frequency comes from points of the mirror this far apart, whose phases differ at random.
+    baseline = frequency * wavelength / ARCSEC
+    lost = sum(
+        (2 * np.pi * rms / wavelength) ** 2 * -np.expm1(-baseline / length)
+        for rms, length in wavefront
+    )
+    turns = 2 * np.pi * camera.pixel_arcsec
+    response = np.exp(-lost - (turns * camera.diffusion * frequency) ** 2 / 2)
+    response *= 1 - 2 * camera.coupling * (2 - np.cos(turns * fx) - np.cos(turns * fy))
+    result = irfft2(rfft2(stamp, (size, size)) * response, (size, size))[: len(stamp), : len(stamp)]
+    return result / result.sum(), scale_arcsec
+
+
 def stpsf_psf(optics: Optics) -> tuple[Array, float] | None:
-    """As `diffraction_psf`, from STPSF; None where it or its data is not installed."""
+    """As `modelled`, from STPSF; None where it or its data is not installed."""
     name = {"NIRCAM": "NIRCam", "NIRISS": "NIRISS", "MIRI": "MIRI"}.get(optics.instrument)
     if name is None or not _stpsf_has_data():
         return None
@@ -70,12 +101,12 @@ def _stpsf_has_data() -> bool:
     return (folder / "version.txt").is_file() and find_spec("stpsf") is not None
 
 
-def _soft(distance: Array, x: Array) -> Array:
+def _soft(distance: Array, step: float) -> Array:
     """1 where `distance` is positive, with grey edge samples so that thin struts keep their area."""
-    return np.clip(distance / (x[0, 1] - x[0, 0]) + 0.5, 0, 1)
+    return np.clip(distance / step + 0.5, 0, 1)
 
 
-def _jwst_pupil(x: Array, y: Array) -> Array:
+def _jwst_pupil(x: Array, y: Array, step: float) -> Array:
     """Eighteen hexagons, flat side up, behind three struts of which one lies along y."""
     normals = [(np.cos(a), np.sin(a)) for a in np.radians([30, 90, 150])]
     pitch = SEGMENT_M + GAP_M
@@ -85,14 +116,14 @@ def _jwst_pupil(x: Array, y: Array) -> Array:
             if q or r:
                 dx, dy = x - pitch * q * np.sqrt(3) / 2, y - pitch * (r + q / 2)
                 reach = np.max([abs(dx * nx + dy * ny) for nx, ny in normals], axis=0)
-                pupil += _soft(SEGMENT_M / 2 - reach, x)
+                pupil += _soft(SEGMENT_M / 2 - reach, step)
     for angle in np.radians([90, 240, 300]):
         along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
-        pupil *= np.where(along > 0, _soft(abs(across) - STRUT_M / 2, x), 1)
+        pupil *= np.where(along > 0, _soft(abs(across) - STRUT_M / 2, step), 1)
     return pupil
 
 
-def _hst_pupil(x: Array, y: Array) -> Array:
+def _hst_pupil(x: Array, y: Array, step: float) -> Array:
     radius, outer = np.hypot(x, y), HST_DIAMETER_M / 2
-    vanes = np.minimum(abs(x + y), abs(x - y)) / np.sqrt(2) - HST_VANE_M / 2
-    return _soft(np.min([outer - radius, radius - HST_OBSCURATION * outer, vanes], axis=0), x)
+    vanes = np.minimum(abs(x), abs(y)) - HST_VANE_M / 2
+    return _soft(np.min([outer - radius, radius - HST_OBSCURATION * outer, vanes], axis=0), step)

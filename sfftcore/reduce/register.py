@@ -27,14 +27,6 @@ class Move:
         return Stars(*self.after.sky(*self.before.pixels(stars.ra, stars.dec)), stars.peak)
 
 
-def joined(catalogs: Sequence[Stars]) -> Stars:
-    ra, dec, peak = (
-        np.concatenate([getattr(each, name) for each in catalogs]) for name in ("ra", "dec", "peak")
-    )
-    order = np.argsort(-peak, kind="stable")
-    return Stars(ra[order], dec[order], peak[order])
-
-
 def overlaps(footprints: Mapping[str, Sequence[Grid]]) -> dict[str, float]:
     """For each exposure, how much of its area the others cover, summed over them."""
     result = {}
@@ -71,7 +63,7 @@ def register(
                     np.column_stack(grid.pixels(s.ra, s.dec)) for s in (reference, moved)
                 )
                 new = KDTree(known).query(places)[0] > SAME_SOURCE_PIXELS
-                reference = joined(
+                reference = Stars.joined(
                     [reference, Stars(moved.ra[new], moved.dec[new], moved.peak[new])]
                 )
         unmatched = [name for name in waiting if not moves[name].matches]

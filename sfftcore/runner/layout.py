@@ -139,8 +139,28 @@ class Layout:
         wanted = self.settings["align"]["refine"] and not is_anchor
         return [self.path(f"{wildcards['field']}/anchor.json")] if wanted else []
 
+    def template(self, wildcards: Wildcards) -> list[str]:
+        """The aligned image whose pixels this one is held against: its filter's first, or the anchor."""
+        entry, anchor = self.entry(wildcards), self.plan.fields[wildcards["field"]].anchor
+        options = self.settings["align"]
+        if entry is anchor or not (options["refine"] and options["pixels"]):
+            return []
+        series = self.series(wildcards)
+        first = anchor if anchor.filter == entry.filter else next(iter(series.entries.values()))
+        if first is entry and self.plan.series.get(anchor.key[:2]):
+            first = anchor
+        known = self.plan.series[first.key[:2]].entries
+        return (
+            [self.aligned(vars(first), first.epoch)]
+            if first is not entry and first.epoch in known
+            else []
+        )
+
     def image_files(self, wildcards: Wildcards) -> list[str]:
-        return self._mosaic(wildcards) or self.entry(wildcards).about.files
+        images = self.entry(wildcards).images
+        return self._mosaic(wildcards) or list(
+            dict.fromkeys(f for i in images for f in i.about.files)
+        )
 
     def entry_files(self, wildcards: Wildcards) -> list[str]:
         return self._mosaic(wildcards) or self.entry(wildcards).files
@@ -214,19 +234,19 @@ class Layout:
 
         return stamps if any(inputs) else {}
 
-    def source(self, wildcards: Wildcards) -> dict[str, Any]:
-        return asdict(self.entry(wildcards).source)
+    def parts(self, wildcards: Wildcards) -> list[dict[str, Any]]:
+        """Each image of an epoch, with what the list may say in place of its header."""
+        return [
+            {
+                "source": asdict(image.source),
+                "listed": {key: getattr(image.about, key) for key in ("filter", "mjd", "rolls")},
+                "psf": image.psf,
+            }
+            for image in self.entry(wildcards).images
+        ]
 
-    def listed(self, wildcards: Wildcards) -> dict[str, Any]:
-        """What the list may say in place of the image's header."""
-        entry = self.entry(wildcards)
-        return {"filter": entry.filter, "mjd": entry.about.mjd, "rolls": entry.about.rolls}
-
-    def psf(self, wildcards: Wildcards) -> dict[str, Any] | None:
-        entry = self.entry(wildcards)
-        if entry.psf is None:
-            return None
-        return {"name": entry.psf, "scale_arcsec": entry.psf_scale, "frame": entry.psf_frame}
+    def sources(self, wildcards: Wildcards) -> list[dict[str, Any]]:
+        return [{"source": part["source"]} for part in self.parts(wildcards)]
 
     def grid(self, wildcards: Wildcards) -> list[Any]:
         return grid_as_list(self.plan.fields[wildcards["field"]].grid)

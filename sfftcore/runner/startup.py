@@ -18,6 +18,7 @@ import yaml
 from sfftcore import __version__, backend
 from sfftcore.errors import SurveyError
 from sfftcore.io.files import read_json, write_json, write_text
+from sfftcore.io.fitsfile import split_extension
 from sfftcore.runner import code
 from sfftcore.runner.job import FAILURE_SUFFIX, explain
 from sfftcore.runner.layout import Layout
@@ -162,6 +163,10 @@ def write_provenance(plan: Plan, folder: Path) -> None:
         settings["epochs"], files["epochs.tsv"] = "epochs.tsv", _epoch_list(plan)
     if settings["exposures"]:
         rows = [(e.field, e.epoch, each.path) for e in plan.entries for each in e.exposures]
+        listed = (
+            (e.field, e.epoch, split_extension(w)[0]) for e in plan.entries for w in e.witnesses
+        )
+        rows += dict.fromkeys(listed)
         settings["exposures"] = "exposures.tsv"
         files["exposures.tsv"] = pd.DataFrame(rows, columns=["field", "epoch", "file"]).to_csv(
             sep="\t", index=False
@@ -190,18 +195,24 @@ def write_provenance(plan: Plan, folder: Path) -> None:
 def _epoch_list(plan: Plan) -> str:
     rows = []
     for entry in (each for each in plan.entries if not each.exposures):
-        source, rolls = entry.source, entry.about.rolls
-        noise = {source.noise_kind: source.noise} if source.noise_kind else {}
-        rows.append(
-            {
-                **dict(zip(("field", "filter", "epoch"), entry.key, strict=True)),
-                "image": source.image,
-                **noise,
-                **{key: getattr(entry, key) for key in ("psf", "psf_scale", "psf_frame")},
-                "position_angle": rolls[0][0] if len(rolls) == 1 else None,
-                "mjd": entry.about.mjd,
-                "zeropoint": source.zeropoint,
-                "gain": source.gain,
+        for image in entry.images:
+            source, rolls, psf = image.source, image.about.rolls, image.psf or {}
+            columns = {
+                "psf": "name",
+                "psf_scale": "scale_arcsec",
+                "psf_frame": "frame",
+                "psf_kind": "kind",
             }
-        )
+            rows.append(
+                {
+                    **dict(zip(("field", "filter", "epoch"), entry.key, strict=True)),
+                    "image": source.image,
+                    **({source.noise_kind: source.noise} if source.noise_kind else {}),
+                    **{column: psf.get(key) for column, key in columns.items()},
+                    "position_angle": rolls[0][0] if len(rolls) == 1 else None,
+                    "mjd": image.about.mjd,
+                    "zeropoint": source.zeropoint,
+                    "gain": source.gain,
+                }
+            )
     return pd.DataFrame(rows).dropna(axis="columns", how="all").to_csv(sep="\t", index=False)

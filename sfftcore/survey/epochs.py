@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,56 +13,80 @@ from sfftcore.io.exposure import Exposure
 from sfftcore.io.files import locate
 from sfftcore.io.fitsfile import split_extension
 from sfftcore.io.header import BAND, band_name
-from sfftcore.io.mosaic import NOISE_EXTENSIONS, Source, describe
+from sfftcore.io.mosaic import NOISE_EXTENSIONS, Source, chips, describe
 from sfftcore.io.psffile import read_psf
 from sfftcore.io.textable import BLANK, TextTable, read_table
 from sfftcore.observation import Description
 from sfftcore.optics import Optics
+from sfftcore.survey.footprints import union
 from sfftcore.survey.settings import Settings
 
 REQUIRED = ("epoch", "image")
 NUMBERS = ("psf_scale", "position_angle", "mjd", "zeropoint", "gain")
-OPTIONAL = ("filter", "field", *NOISE_EXTENSIONS, "psf", "psf_frame", *NUMBERS)
+PSF_WORDS = {"psf_frame": ("image", "detector"), "psf_kind": ("optical", "effective")}
+SYNONYMS = {"epsf": "effective"}
+OPTIONAL = ("filter", "field", *NOISE_EXTENSIONS, "psf", *PSF_WORDS, *NUMBERS)
 RANGES = {
     "psf_scale": (1e-4, 100),
     "mjd": (0, 200_000),
     "zeropoint": (-30, 60),
     "gain": (1e-30, 1e30),
 }
+MAX_EPOCH_DAYS = 14  # Images of one label that lie further apart are more likely a slip.
 MAX_LABEL = 64
 RESERVED_FIELDS = ("work", "logs", "benchmarks", "provenance", "report.html")
 
 
 @dataclass(frozen=True)
+class Image:
+    """One mosaic or chip, with what the list leaves out taken from its headers."""
+
+    source: Source
+    about: Description
+    psf: dict[str, Any] | None = None  # The arguments of `read_psf`.
+
+    @property
+    def files(self) -> list[str]:
+        return [*self.about.files, *([split_extension(self.psf["name"])[0]] if self.psf else [])]
+
+
+@dataclass(frozen=True)
 class Entry:
-    """One image, with what the list leaves out taken from its headers."""
+    """One epoch of a field in a filter."""
 
     place: str
     field: str
     filter: str
     epoch: str
-    source: Source
-    about: Description
-    psf: str | None
-    psf_scale: float | None
-    psf_frame: str | None
-    exposures: tuple[Exposure, ...] = ()  # If the image is a mosaic that we make from these.
+    images: tuple[Image, ...]
+    exposures: tuple[Exposure, ...] = ()  # If its one image is a mosaic that we make from these.
+    witnesses: tuple[str, ...] = ()  # Exposures that are listed only to check candidates in.
 
     @property
     def key(self) -> tuple[str, str, str]:
         return self.field, self.filter, self.epoch
 
+    @cached_property
+    def about(self) -> Description:
+        """Of the first image, on a grid that holds them all."""
+        first, *others = (image.about for image in self.images)
+        dates = [about.mjd for about in (first, *others) if about.mjd is not None]
+        grid = first.grid.without_tables()
+        if others:
+            grid = union(grid, [about.grid for about in others])
+        return replace(first, grid=grid, mjd=sum(dates) / len(dates) if dates else None)
+
     @property
     def optics(self) -> Optics:
-        return replace(self.about.optics, filter=self.filter)
+        return self.about.optics
 
     @property
     def files(self) -> list[str]:
-        return [*self.about.files, *([split_extension(self.psf)[0]] if self.psf else [])]
+        return list(dict.fromkeys(file for image in self.images for file in image.files))
 
     @property
     def own_files(self) -> list[str]:
-        """The user's files behind the image."""
+        """The user's files behind the epoch."""
         return [exposure.path for exposure in self.exposures] or self.files
 
 
@@ -129,14 +154,18 @@ def _entry(table: TextTable, line: int, row: pd.Series, problems: list[str]) -> 
             numbers[column] = None
     epoch = attempt(check_label, row["epoch"], "epoch")
     field = attempt(check_label, given("field") or "main", "field")
-    frame = given("psf_frame").casefold() or None
-    if frame not in (None, "image", "detector"):
-        problems.append(f'psf_frame cannot be "{row["psf_frame"]}". It must be image or detector.')
+    words = {column: given(column).casefold() or None for column in PSF_WORDS}
+    for column, choices in PSF_WORDS.items():
+        words[column] = SYNONYMS.get(words[column] or "", words[column])
+        if words[column] not in (None, *choices):
+            problems.append(
+                f'{column} cannot be "{row[column]}". It must be {" or ".join(choices)}.'
+            )
     kinds = [kind for kind in NOISE_EXTENSIONS if given(kind)]
     if len(kinds) > 1:
         problems.append(f"both {' and '.join(kinds)} are given. Keep one noise map.")
     image, psf_name = file("image"), file("psf")
-    psf = attempt(read_psf, psf_name) if psf_name else None
+    psf = psf_name and attempt(read_psf, psf_name, numbers["psf_scale"], *words.values())
     if image is None:
         problems.append("image is empty. Give the mosaic's path.")
         return None
@@ -144,78 +173,92 @@ def _entry(table: TextTable, line: int, row: pd.Series, problems: list[str]) -> 
     source = Source(
         image, file(kind) if kind else None, kind, numbers["zeropoint"], numbers["gain"]
     )
-    about = attempt(describe, source)
-    if about is None:
+    sources = attempt(chips, source) or []
+    abouts = [attempt(describe, each) for each in sources]
+    if not abouts or None in abouts:
         return None
 
-    band = band_name(given("filter")) or about.filter
+    band = band_name(given("filter")) or abouts[0].filter
     if not band:
         problems.append(f'"{row["image"]}" names no filter in its header. Add a filter column.')
-    elif BAND.fullmatch(band) and BAND.fullmatch(about.filter) and band != about.filter:
+    elif BAND.fullmatch(band) and BAND.fullmatch(abouts[0].filter) and band != abouts[0].filter:
         table.warnings.append(
-            f"{table.place(line)}: filter is {band}, but the header says {about.filter}."
+            f"{table.place(line)}: filter is {band}, but the header says {abouts[0].filter}."
         )
-    about = replace(
-        about,
-        mjd=about.mjd if numbers["mjd"] is None else numbers["mjd"],
-        rolls=about.rolls
-        if numbers["position_angle"] is None
-        else [(numbers["position_angle"], 1.0)],
-    )
-    frame = frame or ("detector" if psf and psf.from_stpsf else "image")
-    if psf and frame == "detector" and not about.rolls:
+    listed: dict[str, Any] = {"filter": band}
+    if numbers["mjd"] is not None:
+        listed["mjd"] = numbers["mjd"]
+    if numbers["position_angle"] is not None:
+        listed["rolls"] = [(numbers["position_angle"], 1.0)]
+    abouts = [replace(about, **listed) for about in abouts]
+    if psf and psf.frame == "detector" and not abouts[0].rolls:
         problems.append(
             f'the PSF "{row["psf"]}" is in the detector\'s frame, but "{row["image"]}" has no '
             "position angle. Add a position_angle column, or set psf_frame to image."
         )
-    band = band and attempt(check_label, band, "filter")
+    if psf and len(psf.stamps) > 1 and (psf.places is None or psf.frame == "image"):
+        table.warnings.append(
+            f'{table.place(line)}: the planes of "{row["psf"]}" have no places on a '
+            "detector, so their mean is used."
+        )
+    arguments = {"name": psf_name, "scale_arcsec": numbers["psf_scale"]}
+    arguments |= {"frame": words["psf_frame"], "kind": words["psf_kind"]}
+    images = (
+        Image(*each, arguments if psf_name else None) for each in zip(sources, abouts, strict=True)
+    )
     return Entry(
-        table.place(line), field, band, epoch, source, about, psf_name, numbers["psf_scale"], frame
+        table.place(line),
+        field,
+        band and attempt(check_label, band, "filter"),
+        epoch,
+        tuple(images),
     )
 
 
 def _warnings(entry: Entry) -> list[str]:
-    name, warnings = Path(entry.about.files[0]).name, []
-    if entry.about.noise_kind is None:
-        warnings.append(f'"{name}" has no noise map, so its noise is measured on the sky.')
-    if entry.psf is None and not entry.about.rolls:
+    about, warnings = entry.about, []
+    if about.noise_kind is None:
+        warnings.append(f'"{about.name}" has no noise map, so its noise is measured on the sky.')
+    if entry.images[0].psf is None and not about.rolls:
         warnings.append(
-            f'"{name}" has no position angle, so a model PSF for it has no spikes. '
+            f'"{about.name}" has no position angle, so a model PSF for it has no spikes. '
             "Add a position_angle or psf column."
         )
     return warnings
 
 
-def _short(place: str, beside: str) -> str:
-    """The place without its file's name, if that is the other's too."""
-    return place.removeprefix(beside.rpartition(", ")[0] + ", ")
-
-
-def duplicates(entries: list[Entry]) -> list[str]:
-    """Rows that would write the same file, or subtract an image from itself."""
+def gathered(entries: list[Entry]) -> tuple[list[Entry], list[str]]:
+    """One entry for each epoch, from rows that share its labels; and what is listed twice."""
+    epochs: dict[tuple[str, ...], Entry] = {}
+    images: dict[tuple[str, ...], str] = {}
+    spellings: dict[tuple[str, ...], str] = {}
     problems = []
-    rows = pd.DataFrame(
-        [(e.place, *(part.casefold() for part in e.key), e.source.image) for e in entries],
-        columns=["place", "field", "filter", "epoch", "image"],
-    )
-    for _, group in rows.groupby(["field", "filter", "epoch"], sort=False):
-        for n in group.index[1:]:
-            entry, first = entries[n], _short(group.place.iloc[0], entries[n].place)
-            problems.append(
-                f'{entry.place}: duplicate of {first}, epoch "{entry.epoch}" in {entry.filter} of '
-                f'field "{entry.field}". Remove one, or give it another epoch.'
-            )
-    distinct = rows.drop_duplicates(["field", "filter", "epoch"])
-    for _, group in distinct.groupby(["field", "filter", "image"], sort=False):
-        first = group.place.iloc[0].rpartition(", ")[2]
-        problems += [
-            f"{place}: duplicate of the image in {first}. List it once."
-            for place in group.place[1:]
-        ]
-    spellings: dict[str, str] = {}
     for entry in entries:
-        if (first := spellings.setdefault(entry.field.casefold(), entry.field)) != entry.field:
+        for column, scope in (("field", ()), ("epoch", entry.key[:2])):
+            label = getattr(entry, column)
+            if (first := spellings.setdefault((*scope, label.casefold()), label)) != label:
+                problems.append(
+                    f'{entry.place}: {column} "{label}" is also spelled "{first}", which makes it a '
+                    "duplicate on some file systems. Use one spelling."
+                )
+        if (
+            first := images.setdefault((*entry.key[:2], entry.images[0].source.image), entry.place)
+        ) != entry.place:
             problems.append(
-                f'{entry.place}: field "{entry.field}" is also spelled "{first}". Use one spelling.'
+                f"{entry.place}: duplicate of the image in {first.rpartition(', ')[2]}. List it once."
             )
-    return problems
+        elif entry.key not in epochs:
+            epochs[entry.key] = entry
+        elif (
+            (known := epochs[entry.key]).about.mjd
+            and entry.about.mjd
+            and abs(known.about.mjd - entry.about.mjd) > MAX_EPOCH_DAYS
+        ):
+            problems.append(
+                f'{entry.place}: duplicate of {known.place.rpartition(", ")[2]}, epoch "{entry.epoch}" in '
+                f"{entry.filter}, but taken {abs(known.about.mjd - entry.about.mjd):.0f} days apart. "
+                "Give it another epoch, or give both one mjd to combine them."
+            )
+        else:
+            epochs[entry.key] = replace(known, images=known.images + entry.images)
+    return list(epochs.values()), problems

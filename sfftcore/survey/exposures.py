@@ -9,37 +9,49 @@ import numpy as np
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid
 from sfftcore.image import Box
-from sfftcore.io.exposure import TEMPLATE_EXTENSIONS, Exposure, read_exposure
+from sfftcore.io.exposure import TEMPLATE_EXTENSIONS, Exposure, read_band, read_exposure
 from sfftcore.io.files import locate
 from sfftcore.io.fitsfile import MAX_SIDE, open_plane
-from sfftcore.io.header import merge_rolls
-from sfftcore.io.mosaic import Source
+from sfftcore.io.header import band_name
+from sfftcore.io.mosaic import Source, chips, describe
 from sfftcore.io.textable import read_table
-from sfftcore.observation import Description
+from sfftcore.observation import Description, Pointing, merge_rolls
 from sfftcore.psf.transform import detector_axes
-from sfftcore.survey.epochs import Entry, check_label
+from sfftcore.survey.epochs import Entry, Image, check_label
 from sfftcore.survey.settings import Settings
 
 MARGIN_SHARE, MARGIN_PIXELS = 0.02, 10  # Around the footprints, for distortion and pointing errors.
 MIN_DITHERS = 3
 
 
-def read_exposures(settings: Settings) -> tuple[list[Entry], list[str], list[str]]:
-    """The entries, every problem, and the warnings."""
+def read_exposures(
+    settings: Settings, mosaics: list[Entry]
+) -> tuple[list[Entry], list[str], list[str]]:
+    """All the entries, every problem, and the warnings.
+
+    The exposures of an epoch that has a mosaic already serve only to check its candidates.
+    """
     table = read_table(Path(settings["exposures"]), ("epoch", "file"), ("field", "filter"))
     problems = list(table.problems)
     seen: dict[str, int] = {}
     groups: dict[tuple[str, str, str], list[Exposure]] = defaultdict(list)
     places: dict[tuple[str, str, str], str] = {}
+    listed = {entry.key: entry for entry in mosaics}
     for line, row in table.cells.iterrows():
         try:
-            exposure = read_exposure(locate(row["file"], table.path.parent))
-            labels = (
-                (row["field"] or "main", "field"),
-                (exposure.optics.filter, "filter"),
-                (row["epoch"], "epoch"),
+            file = locate(row["file"], table.path.parent)
+            field, epoch = (
+                check_label(row["field"] or "main", "field"),
+                check_label(row["epoch"], "epoch"),
             )
-            field, band, epoch = (check_label(*each) for each in labels)
+            band = check_label(band_name(row["filter"]) or read_band(file), "filter")
+            if entry := listed.get((field, band, epoch)):
+                parts = chips(Source(str(file)))
+                describe(parts[0])
+                found = (*entry.witnesses, *(part.image for part in parts))
+                listed[entry.key] = replace(entry, witnesses=tuple(dict.fromkeys(found)))
+                continue
+            exposure = read_exposure(file)
             if (first := seen.setdefault(f"{field}/{exposure.name}", line)) != line:
                 raise ValueError(
                     f"duplicate of the exposure in row {first}. List it once, at one stage."
@@ -49,7 +61,7 @@ def read_exposures(settings: Settings) -> tuple[list[Entry], list[str], list[str
             continue
         groups[field, band, epoch].append(exposure)
         places.setdefault((field, band, epoch), table.place(line))
-    entries, warnings = [], list(table.warnings)
+    entries, warnings = list(listed.values()), list(table.warnings)
     for key, members in groups.items():
         members.sort(key=lambda exposure: exposure.name)
         path = str(Path(settings["results"], key[0], key[1], "mosaics", f"{key[2]}.fits"))
@@ -59,9 +71,7 @@ def read_exposures(settings: Settings) -> tuple[list[Entry], list[str], list[str
                 f"{places[key]}: this epoch's exposures lie too far apart. Add a field column."
             )
             continue
-        entries.append(
-            Entry(places[key], *key, Source(path), about, None, None, None, tuple(members))
-        )
+        entries.append(Entry(places[key], *key, (Image(Source(path), about),), tuple(members)))
         if len({exposure.group for exposure in members}) < MIN_DITHERS:
             warnings.append(
                 f"{places[key]}: with under {MIN_DITHERS} dithers, many cosmic rays stay in the mosaic."
@@ -87,7 +97,6 @@ def describe_group(members: list[Exposure], pixel_arcsec: float | None) -> Descr
         box = Box.of((2 * MAX_SIDE,) * 2)
     grid = origin.section(box.grow(int(MARGIN_SHARE * max(boxes[0].shape)) + MARGIN_PIXELS))
     dates = [each.mjd for each in members if each.mjd is not None]
-    angles, seconds = np.array([(each.position_angle, each.seconds) for each in members]).T
     return Description(
         grid=grid,
         filter=first.optics.filter,
@@ -95,12 +104,11 @@ def describe_group(members: list[Exposure], pixel_arcsec: float | None) -> Descr
         instrument=first.optics.instrument,
         target=first.target,
         mjd=float(np.mean(dates)) if dates else None,
-        rolls=merge_rolls(angles, seconds),
+        rolls=merge_rolls([Pointing(each.position_angle, each.seconds) for each in members]),
         pixfrac=1.0,
         factor=1.0,
         noise_kind="error",
         files=[],
-        poisson=0.0,
     )
 
 

@@ -5,8 +5,22 @@ from itertools import pairwise
 import numpy as np
 
 from sfftcore.grid import Grid
+from sfftcore.image import Box
 
 MIN_OVERLAP_PIXELS = 256
+
+
+def union(grid: Grid, others: list[Grid]) -> Grid:
+    """The grid's own pixels, out to the others' edges. A distortion does not hold that far."""
+    if grid.wcs.has_distortion:
+        y, x = (np.array(grid.shape) - 1) / 2
+        ra, dec = grid.sky(x, y)
+        grid, others = Grid.centered(float(ra), float(dec), grid.axes, grid.shape), [grid, *others]
+    boxes = [Box.of(grid.shape), *(b.grow(-1) for b in map(grid.bounds_of, others) if not b.empty)]
+    low, high = (
+        pick([(b.y0, b.y1, b.x0, b.x1) for b in boxes], axis=0) for pick in (np.min, np.max)
+    )
+    return grid.section(Box(int(low[0]), int(high[1]), int(low[2]), int(high[3])))
 
 
 def overlap(first: Grid, second: Grid) -> bool:

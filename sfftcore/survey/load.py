@@ -9,7 +9,7 @@ from urllib.parse import unquote
 from sfftcore.errors import InputError
 from sfftcore.io.fitsfile import open_plane
 from sfftcore.survey import limits, settings
-from sfftcore.survey.epochs import duplicates, read_epochs
+from sfftcore.survey.epochs import gathered, read_epochs
 from sfftcore.survey.exposures import read_exposures
 from sfftcore.survey.plan import Plan, make_plan
 from sfftcore.survey.settings import SETTINGS_KEY, Settings
@@ -68,16 +68,17 @@ def load(given: Settings, folder: Path, name: str) -> Plan:
         raise InputError(
             *problems, f'{name}: there are no images. Add "epochs: epochs.tsv", or exposures.'
         )
-    entries, row_problems, warnings = [], [], []
-    for key, read in (("epochs", read_epochs), ("exposures", read_exposures)):
-        try:
-            found = read(resolved) if resolved[key] else ([], [], [])
-        except InputError as error:
-            raise InputError(*problems, *error.problems) from None
-        entries += found[0]
-        row_problems += found[1]
-        warnings += found[2]
-    row_problems += duplicates(entries)
+    try:
+        entries, row_problems, warnings = (
+            read_epochs(resolved) if resolved["epochs"] else ([], [], [])
+        )
+        entries, repeated = gathered(entries)
+        row_problems += repeated
+        if resolved["exposures"]:
+            entries, more_problems, more_warnings = read_exposures(resolved, entries)
+            row_problems, warnings = row_problems + more_problems, warnings + more_warnings
+    except InputError as error:
+        raise InputError(*problems, *error.problems) from None
     plan, plan_problems = make_plan(resolved, entries, name)
     # A label may be unknown only because its row has a problem.
     problems += row_problems + [
@@ -153,9 +154,7 @@ def _read_side_files(plan: Plan, name: str) -> list[str]:
 
 
 def _missing_psfs(plan: Plan) -> list[str]:
-    entries = [
-        e for series in plan.series.values() for e in series.entries.values() if e.psf is None
-    ]
+    entries = [e for e in plan.entries if any(image.psf is None for image in e.images)]
     return [
         f"{e.place}: there is no PSF model for {e.filter}. Add a psf column, or set psf.source: auto."
         for e in entries

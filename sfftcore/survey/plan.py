@@ -11,8 +11,9 @@ import numpy as np
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid
 from sfftcore.image import MIN_SIDE, Box
-from sfftcore.io.fitsfile import find_image, open_fits, read_grid, split_extension
+from sfftcore.io.fitsfile import find_image, open_fits, split_extension
 from sfftcore.io.mosaic import IMAGE_EXTENSIONS
+from sfftcore.io.wcscards import read_grid
 from sfftcore.survey.epochs import Entry
 from sfftcore.survey.footprints import outline_on, overlap, share_area
 from sfftcore.survey.settings import Settings
@@ -102,8 +103,10 @@ def _add_field(plan: Plan, label: str, entries: list[Entry], name: str) -> None:
         for a in preferred
         if any(b is not a and overlap(a.about.grid, b.about.grid) for b in entries)
     )
-    anchor = next(joined, preferred[0])
-    grid = _grid(anchor, settings["align"], name)
+    owners = list(joined) or preferred
+    grid = _grid(owners[0], settings["align"], name)
+    # Nor can a WCS that may be read in two ways decide between the others' readings.
+    anchor = next((entry for entry in owners if not entry.about.readings), owners[0])
     if grid is None:
         plan.warnings.append(f'Field "{label}" is skipped: align.region lies outside its grid.')
         return
@@ -131,6 +134,11 @@ def _series(plan: Plan, grid: Grid, members: list[Entry]) -> Series | None:
     if any(entry.about.mjd is None for entry in members):
         plan.warnings.append(
             f"Some dates in {where} are unknown, so its epochs keep the list's order."
+        )
+    if len(instruments := {e.about.instrument: e.epoch for e in members if e.about.instrument}) > 1:
+        named = " and ".join(f'{name} (epoch "{epoch}")' for name, epoch in instruments.items())
+        plan.warnings.append(
+            f"{where} is from {named}. Their bandpasses differ, so red and blue sources will seem to change."
         )
     outlines = {epoch: outline_on(grid, entry.about.grid) for epoch, entry in entries.items()}
     overlapping = {
@@ -197,7 +205,9 @@ def _grid(anchor: Entry, align: Settings, name: str) -> Grid | None:
         try:
             with open_fits(path) as hdus:
                 label = Path(path).name
-                grid = read_grid(hdus, find_image(hdus, extension, IMAGE_EXTENSIONS, label), label)
+                grid = read_grid(
+                    hdus, find_image(hdus, extension, IMAGE_EXTENSIONS, label), label
+                ).without_tables()
         except InputError as error:
             raise InputError(f"{name}: align.grid: {error}") from None
     if region := align["region"]:

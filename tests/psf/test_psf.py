@@ -19,7 +19,7 @@ def spike_angle(psf):
 def modelled(band, axes, rolls):
     optics = Optics("JWST", "NIRCAM", band)
     return build.from_detector_frame(
-        *model.diffraction_psf(optics), optics.detector_arcsec, axes, rolls, None
+        *model.modelled(optics), optics.detector_arcsec, axes, rolls, None
     )
 
 

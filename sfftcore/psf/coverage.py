@@ -1,0 +1,76 @@
+"""Which exposures of a mosaic cover each place, and from where on their detector."""
+
+from itertools import combinations
+
+import numpy as np
+
+from sfftcore.grid import Grid
+from sfftcore.image import Array
+from sfftcore.observation import Description, Pointing
+from sfftcore.psf.transform import detector_axes
+from sfftcore.psfmap import mesh_points
+
+SAME_DITHER_PIXELS = 1.5  # Closer exposures put a defect on the same source.
+MAX_DITHERS = 16  # With more, one exposure's defect is too diluted to repeat visibly.
+
+
+def covering(about: Description, context: Array | None) -> Array | None:
+    """Seconds as [pointing, mesh row, mesh column], from the `context` map or the footprints."""
+    seconds = np.array([each.seconds for each in about.pointings])[:, None, None]
+    if context is not None and len(context) >= len(seconds) > 0:
+        return seconds * context[: len(seconds)]
+    if not about.pointings or any(each.corners is None for each in about.pointings):
+        return None
+    x, y = mesh_points(about.grid.shape)
+    inside = []
+    for pointing in about.pointings:
+        corners = _corners(pointing, about.grid)
+        edges = np.roll(corners, -1) - corners
+        sides = ((x + 1j * y)[..., None] - corners) * edges.conj()
+        inside.append((sides.imag >= 0).all(axis=-1) | (sides.imag <= 0).all(axis=-1))
+    return seconds * np.array(inside)
+
+
+def _corners(pointing: Pointing, grid: Grid) -> Array:
+    assert pointing.corners is not None
+    x, y = grid.pixels(*pointing.corners)
+    return x + 1j * y
+
+
+def detector_places(
+    about: Description, pointing: Pointing, side: float
+) -> tuple[Array, Array] | None:
+    """The detector's x and y under each mesh point; None where that cannot be told."""
+    x, y = mesh_points(about.grid.shape)
+    if about.on_detector:
+        return x + about.on_detector.x0, y + about.on_detector.y0
+    pixel, (rows, columns) = about.optics.detector_arcsec, about.grid.shape
+    if pointing.corners is not None:
+        middle = _corners(pointing, about.grid).mean()
+    elif 0.8 < max(rows, columns) * about.grid.pixel_arcsec / (side * pixel) < 1.5:
+        middle = complex(columns - 1, rows - 1) / 2  # The mosaic is of about one detector.
+    else:
+        return None
+    turn = np.linalg.solve(detector_axes(pointing.angle, pixel), about.grid.axes)
+    along_x, along_y = np.tensordot(turn, [x - middle.real, y - middle.imag], 1) + (side - 1) / 2
+    return along_x, along_y
+
+
+def dither_offsets(about: Description, grid: Grid) -> list[tuple[float, float]]:
+    """x and y on the grid between the images of one detector pixel; one of each opposite two."""
+    offsets: list[complex] = []
+    for one, other in combinations(about.pointings[: MAX_DITHERS**2], 2):
+        if one.detector != other.detector or abs(one.angle - other.angle) > 0.05:
+            continue
+        if one.offset_arcsec and other.offset_arcsec and one.offset_arcsec != other.offset_arcsec:
+            step = np.subtract(one.offset_arcsec, other.offset_arcsec)
+            offset = complex(*np.linalg.solve(grid.axes, detector_axes(one.angle, 1) @ step))
+        elif one.corners is not None and other.corners is not None:
+            offset = (_corners(one, grid) - _corners(other, grid)).mean()
+        else:
+            continue
+        apart = [abs(offset - sign * known) for known in (0, *offsets) for sign in (1, -1)]
+        if min(apart) > SAME_DITHER_PIXELS:
+            offsets.append(offset)
+    too_many = len(offsets) > MAX_DITHERS * (MAX_DITHERS - 1) / 2
+    return [] if too_many else [(round(each.real, 2), round(each.imag, 2)) for each in offsets]

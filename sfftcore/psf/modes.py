@@ -1,0 +1,78 @@
+"""The three smooth ways in which a real PSF departs from its model.
+
+Each multiplies the transfer function by exp(-amount x mode). An amount of 0.01 makes a fit of the
+unchanged PSF lose 1% of the flux.
+"""
+
+import numpy as np
+
+from sfftcore.image import Array
+from sfftcore.psf import measure
+
+# Besides a blur, light scatters to these radii. They are where the fitted wavefront puts it.
+SCATTER_IN_FWHM = (0.5, 2.5)
+BLUR_LIMIT = 3  # A negative blur must not raise the frequencies that the telescope does not pass.
+WIDENINGS = ((1, 1.0), (3, 0.03), (10, 0.003))  # Of a prior, and the odds of each.
+OUTLIER_CHI2 = 12
+COUNT = 1 + len(SCATTER_IN_FWHM)
+
+
+def frequencies(size: int) -> tuple[Array, Array]:
+    """kx and ky of a real FFT, in radians per pixel."""
+    return 2 * np.pi * np.fft.rfftfreq(size), 2 * np.pi * np.fft.fftfreq(size)[:, None]
+
+
+class Modes:
+    def __init__(self, psf: Array) -> None:
+        self.fwhm = measure.fwhm(psf)
+        core = measure.core(psf, int(12 * self.fwhm))
+        power = abs(np.fft.rfft2(core)) ** 2
+        power[:, 0] /= 2
+        self._losses = (self._raw(len(core)) * power).sum(axis=(1, 2)) / power.sum()
+
+    def _raw(self, size: int) -> Array:
+        k = np.hypot(*frequencies(size)) * self.fwhm
+        blur = -np.expm1(-((k / measure.FWHM_PER_SIGMA) ** 2) / 2 / BLUR_LIMIT)
+        return np.array([blur, *(-np.expm1(-k * radius) for radius in SCATTER_IN_FWHM)])
+
+    def on(self, size: int) -> Array:
+        """[mode, ky, kx] for a real FFT of this size."""
+        return self._raw(size) / self._losses[:, None, None]
+
+    def applied(self, stamps: Array, amounts: Array) -> Array:
+        """The stamps with these amounts of the modes. Light may leave them."""
+        side = stamps.shape[-1]
+        size = 2 * (3 * side // 4 + 1)
+        gain = np.exp(-np.tensordot(amounts, self.on(size), 1))
+        return np.fft.irfft2(np.fft.rfft2(stamps, (size, size)) * gain)[..., :side, :side]
+
+
+def combine(
+    evidence: list[tuple[Array, Array]], amounts: Array, prior: float
+) -> tuple[Array, Array]:
+    """The amounts of the modes and their covariance, from each source's normal equations.
+
+    Those are for a step from the present `amounts`. A source that disagrees with the others
+    counts for little. The `prior` is the expected flux error of the PSF, and widens if the
+    sources together refute it.
+    """
+    normals, sides = (np.array(each) for each in zip(*evidence, strict=True))
+    step, trust = np.zeros(COUNT), np.ones(len(normals))
+    for _ in range(6):
+        normal, side = np.tensordot(trust, normals, 1), trust @ (sides + normals @ amounts)
+        options = []
+        for widening, odds in WIDENINGS:
+            precision = np.eye(COUNT) * COUNT / (prior * widening) ** 2
+            covariance = np.linalg.inv(normal + precision)
+            fit = side @ covariance @ side + np.linalg.slogdet(covariance @ precision)[1]
+            options.append((fit / 2 + np.log(odds), covariance))
+        covariance = max(options, key=lambda option: option[0])[1]
+        step = covariance @ side - amounts
+        left = sides - normals @ step
+        misfit = np.einsum(
+            "ni,nij,nj->n", left, np.linalg.pinv(normals, 1e-9, hermitian=True), left
+        )
+        # Over the usual misfit, so that errors which are all too small are not taken for outliers.
+        usual = max(np.median(misfit) / (COUNT - 0.6), 1) if len(misfit) > 2 else 1
+        trust = 1 / usual / (1 + (misfit / usual / OUTLIER_CHI2) ** 2)
+    return amounts + step, covariance
