@@ -84,6 +84,7 @@ def align(
         "psf_enclosed": focus.enclosed,
         "psf_error": focus.error,
         "psf_wing_error": focus.wing_error,
+        "psf_flux_error": float(np.hypot(focus.error, focus.wing_error)),
         "drop_pixels": 0 if about.on_detector else drop / grid.pixel_arcsec,
         "dithers": coverage.dither_offsets(about, grid),
         "warnings": warnings + focus.warnings,
