@@ -4,10 +4,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from sfftcore.grid import Grid
+from sfftcore.grid import Grid, tangent_plane
 from sfftcore.image import Box
 
 MIN_OVERLAP_PIXELS = 256
+VISIT_ARCSEC = 360  # No two detectors of one camera lie further apart: NIRCam spans 5 arcminutes.
 
 
 def union(grid: Grid, others: list[Grid]) -> Grid:
@@ -27,17 +28,39 @@ def overlap(first: Grid, second: Grid) -> bool:
     return share_area(first, outline_on(first, second))
 
 
+def shared_arcsec2(first: Grid, second: Grid) -> float:
+    return _shared_pixels(first, outline_on(first, second)) * first.pixel_arcsec**2
+
+
+def same_sky(first: Grid, second: Grid) -> bool:
+    """Whether most of the smaller lies in the other, as a repeat does and a neighbour does not."""
+    smaller = min(np.prod(grid.shape) * grid.pixel_arcsec**2 for grid in (first, second))
+    return bool(shared_arcsec2(first, second) > smaller / 2)
+
+
+def near(first: Grid, second: Grid) -> bool:
+    """Whether the two could be tiles or detectors of one visit."""
+    (ra, dec), other = (g.sky(g.shape[1] / 2, g.shape[0] / 2) for g in (first, second))
+    diagonals = sum(np.hypot(*grid.shape) * grid.pixel_arcsec for grid in (first, second))
+    apart = np.hypot(*tangent_plane(*other, float(ra), float(dec)))
+    return bool(apart < max(diagonals, VISIT_ARCSEC))
+
+
 def outline_on(grid: Grid, other: Grid) -> np.ndarray:
     """The other grid's corners on this one, in order around it."""
     return np.array(grid.locate(other, 2)).T[[0, 1, 3, 2]]
 
 
 def share_area(grid: Grid, *outlines: np.ndarray) -> bool:
-    """Whether these convex outlines have any of the grid in common: clip it by each edge."""
+    return _shared_pixels(grid, *outlines) >= MIN_OVERLAP_PIXELS - 1e-6
+
+
+def _shared_pixels(grid: Grid, *outlines: np.ndarray) -> float:
+    """How much of the grid these convex outlines have in common: clip it by each edge."""
     polygon = np.array(grid.lattice(2)).T[[0, 1, 3, 2]].tolist()
     for outline in outlines:
         if not np.isfinite(outline).all():
-            return False
+            return 0
         corners = outline.tolist()[:: 1 if _area(outline.tolist()) > 0 else -1]
         for (ax, ay), (bx, by) in pairwise([*corners, corners[0]]):
             sides = [(bx - ax) * (y - ay) - (by - ay) * (x - ax) for x, y in polygon]
@@ -50,7 +73,7 @@ def share_area(grid: Grid, *outlines: np.ndarray) -> bool:
                 if side >= 0:
                     clipped.append(point)
             polygon = clipped
-    return abs(_area(polygon)) >= MIN_OVERLAP_PIXELS - 1e-6
+    return abs(_area(polygon))
 
 
 def _area(polygon: list[list[float]]) -> float:

@@ -2,23 +2,24 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import cached_property
+from itertools import count
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from sfftcore.errors import InputError
-from sfftcore.io.exposure import Exposure, read_exposure
+from sfftcore.grid import Grid
 from sfftcore.io.files import write_text
-from sfftcore.io.fitsfile import find_image, open_fits
-from sfftcore.io.mosaic import IMAGE_EXTENSIONS, Source, describe
-from sfftcore.observation import Description
+from sfftcore.survey.downloads import SAME_EPOCH_DAYS, Found, sort_out
 from sfftcore.survey.epochs import RESERVED_FIELDS
-from sfftcore.survey.exposures import describe_group
-from sfftcore.survey.footprints import overlap
+from sfftcore.survey.footprints import overlap, same_sky, shared_arcsec2, union
+from sfftcore.survey.plan import GRID_FILTER
 
 REDUCE = """\
 reduce:
@@ -29,10 +30,6 @@ reduce:
   wisps:
     templates: null  # such as wisps/WISP_{DETECTOR}_{filter}_CLEAR.fits
 """
-SAME_EPOCH_DAYS = 2.0  # Filters of one visit are observed within this of each other.
-SIDE_FILE = re.compile(
-    r"(?i)[_.-](wht|weight|ivar|var|err|error|rms|noise|psf|exp|segm?|mask)\.fits?(\.\w+)?$"
-)
 SIBLINGS = {
     "error": ("err", "error", "rms", "noise"),
     "variance": ("var",),
@@ -49,92 +46,89 @@ pairs: first   # first | consecutive | all | coadd | [[reference, science], ...]
 
 
 @dataclass(frozen=True)
-class Found:
-    path: Path
-    about: Description
-    needs_zeropoint: bool = False
-    exposure: Exposure | None = None
+class Visit:
+    """The mosaics, chips or exposures that one visit took in one filter."""
+
+    members: list[Found]
+
+    @property
+    def first(self) -> Found:
+        return self.members[0]
+
+    @cached_property
+    def grid(self) -> Grid:
+        first, *others = (each.about.grid for each in self.members)
+        return union(first, others) if others else first
+
+    @property
+    def to_reduce(self) -> bool:
+        """A lone cal file has nothing to be combined with."""
+        exposures = [each.exposure for each in self.members if each.exposure]
+        return len(exposures) > 1 or any(exposure.level != "cal" for exposure in exposures)
 
 
 def init(folder: Path, files: Sequence[Path]) -> list[str]:
-    """Writes `survey.yaml` and its lists into `folder`. Returns notes for the user."""
+    """Writes `survey.yaml` and its lists into `folder`. Returns notes for the user.
+
+    `files` may hold folders, which are searched at any depth.
+    """
     for name in ("epochs.tsv", "exposures.tsv", "survey.yaml"):
         if (folder / name).exists():
             raise InputError(
                 f'"{folder / name}" exists already. Move it away, or choose another folder.'
             )
-    found, notes = _read([Path(os.path.abspath(file)) for file in files])
-    rows, exposures = [], []
-    fields = _fields(found)
-    for label, members in zip(_field_labels(fields), fields, strict=True):
-        for epoch, each in _epochs(_lone_as_mosaics(members)):
-            if each.exposure:
-                exposures.append(
-                    {"field": label, "epoch": epoch, "file": _relative(each.path, folder)}
-                )
-                continue
-            rows.append(
-                {
-                    "field": label,
-                    "filter": each.about.filter,
-                    "epoch": epoch,
-                    "image": _relative(each.path, folder),
-                    **{
-                        column: _relative(path, folder)
-                        for column, path in _siblings(each.path).items()
-                    },
-                    "mjd": each.about.mjd and round(each.about.mjd, 5),
-                    **({"zeropoint": ""} if each.needs_zeropoint else {}),
-                }
-            )
-    lists = {key: table for key, table in (("epochs", rows), ("exposures", exposures)) if table}
-    for key, table in lists.items():
-        write_text(folder / f"{key}.tsv", pd.DataFrame(table).to_csv(sep="\t", index=False))
-    settings = SETTINGS.format(lists="".join(f"{key}: {key}.tsv\n" for key in lists))
-    write_text(folder / "survey.yaml", settings + (REDUCE if exposures else ""))
-    if any(each.exposure and each.exposure.level != "cal" for each in found):
-        notes.append("Set reduce.crds.context in survey.yaml: uncal and rate files need it.")
-    return notes
+    download = sort_out([Path(file) for file in files])
+    fields = _fields(_visits(download.images))
+    lists: dict[str, list[dict[str, Any]]] = {"epochs": [], "exposures": []}
+    for field, visits in zip(_field_labels(fields), fields, strict=True):
+        for epoch, visit in _epochs(visits):
+            labels = {"field": field, "filter": visit.first.about.filter, "epoch": epoch}
+            for each in visit.members:
+                reduced = visit.to_reduce and each.exposure
+                if not reduced:
+                    lists["epochs"].append(labels | _row(each))
+                for path in [each.path] if reduced else each.witnesses:
+                    lists["exposures"].append(labels | {"file": path})
+    used = {cell for row in lists["epochs"] for cell in row.values() if isinstance(cell, Path)}
+    used |= {Path(file) for each in download.images for file in each.about.files}
+    visits = [visit for field in fields for visit in field]
+    _write(folder, lists, any(visit.to_reduce for visit in visits))
+    return download.summary(used) + download.notes + _advice(visits)
 
 
-def _read(paths: list[Path]) -> tuple[list[Found], list[str]]:
-    found, notes, problems = [], [], []
-    paths = [
-        file
-        for path in paths
-        for file in (sorted(path.glob("*.fits*")) if path.is_dir() else [path])
-    ]
-    for path in dict.fromkeys(paths):
-        if path.exists() and (SIDE_FILE.search(path.name) or _is_psf(path)):
-            continue
-        with suppress(InputError):
-            exposure = read_exposure(path)
-            found.append(Found(path, describe_group([exposure], None), exposure=exposure))
-            continue
-        try:
-            found.append(Found(path, describe(Source(str(path)))))
-        except InputError as error:
-            try:
-                found.append(Found(path, describe(Source(str(path), zeropoint=0.0)), True))
-                notes.append(str(error))
-            except InputError:
-                problems.append(str(error))
-    if problems or not found:
-        raise InputError(*problems or ["None of these files is a mosaic. Give i2d or _sci files."])
-    notes += [
+def _row(found: Found) -> dict[str, Any]:
+    mjd = found.about.mjd and round(found.about.mjd, 5)
+    blank = {"zeropoint": ""} if found.needs_zeropoint else {}
+    return {"image": found.path, **_siblings(found.path), "mjd": mjd, **blank}
+
+
+def _write(folder: Path, lists: dict[str, list[dict[str, Any]]], reduces: bool) -> None:
+    def cell(value: Any) -> Any:
+        return _relative(value, folder) if isinstance(value, Path) else value
+
+    names = [name for name, rows in lists.items() if rows]
+    for name in names:
+        table = pd.DataFrame(lists[name]).map(cell).drop_duplicates()
+        write_text(folder / f"{name}.tsv", table.to_csv(sep="\t", index=False))
+    settings = SETTINGS.format(lists="".join(f"{name}: {name}.tsv\n" for name in names))
+    write_text(folder / "survey.yaml", settings + (REDUCE if reduces else ""))
+
+
+def _advice(visits: list[Visit]) -> list[str]:
+    members = [each for visit in visits for each in visit.members]
+    notes = [
         f'"{each.path.name}" names no filter. Fill in its filter cell.'
-        for each in found
+        for each in members
         if not each.about.filter
     ]
-    return found, notes
-
-
-def _is_psf(path: Path) -> bool:
-    try:
-        with open_fits(path) as hdus:
-            return "PIXELSCL" in find_image(hdus, None, IMAGE_EXTENSIONS, path.name).header
-    except InputError:
-        return False
+    if bare := sum(visit.first.single and not visit.to_reduce for visit in visits):
+        notes.append(
+            f"{bare} epoch(s) have no mosaic, so their single exposures are listed. "
+            "Cosmic rays that these do not flag will be candidates."
+        )
+    if any(each.exposure and each.exposure.level != "cal" for each in members):
+        notes.append("Set reduce.crds.context in survey.yaml: uncal and rate files need it.")
+    return notes
 
 
 def _siblings(path: Path) -> dict[str, Path]:
@@ -152,36 +146,38 @@ def _siblings(path: Path) -> dict[str, Path]:
     return found
 
 
-def _fields(found: list[Found]) -> list[list[Found]]:
-    """Groups of images that overlap the group's earliest, whose grid the field will have."""
+def _visits(images: list[Found]) -> list[Visit]:
     groups: list[list[Found]] = []
-    for each in sorted(
-        found, key=lambda f: (f.about.filter != "F200W", f.about.mjd or 0, f.path.name)
+    for each in sorted(images, key=_by_time):
+        joined = [g for g in groups if any(each.same_visit(other) for other in g)]
+        groups = [g for g in groups if not any(g is other for other in joined)]
+        groups.append([*(other for group in joined for other in group), each])
+    return [Visit(sorted(group, key=_by_time)) for group in groups]
+
+
+def _by_time(found: Found) -> tuple[float, str, Path]:
+    return found.about.mjd or 0, found.about.filter, found.path
+
+
+def _fields(visits: list[Visit]) -> list[list[Visit]]:
+    """Each visit joins the field whose first visit, which gives the grid, it overlaps most."""
+    fields: list[list[Visit]] = []
+    for visit in sorted(
+        visits, key=lambda v: (v.first.about.filter != GRID_FILTER, _by_time(v.first))
     ):
-        group = next((g for g in groups if _belongs(each, g)), None)
-        if group is None:
-            groups.append([each])
+        touched = [field for field in fields if overlap(field[0].grid, visit.grid)]
+        if touched:
+            max(touched, key=lambda field: shared_arcsec2(field[0].grid, visit.grid)).append(visit)
         else:
-            group.append(each)
-    return groups
+            fields.append([visit])
+    return fields
 
 
-def _belongs(found: Found, group: list[Found]) -> bool:
-    """Exposures make one mosaic, so they need only overlap any other, or be of the same pointing."""
-    if found.exposure is None:
-        return overlap(group[0].about.grid, found.about.grid)
-    return any(
-        (other.exposure and other.exposure.group == found.exposure.group)
-        or overlap(other.about.grid, found.about.grid)
-        for other in group
-    )
-
-
-def _field_labels(fields: list[list[Found]]) -> list[str]:
+def _field_labels(fields: list[list[Visit]]) -> list[str]:
     if len(fields) == 1:
         return ["main"]
     names = [
-        re.sub(r"[^a-z0-9]+", "-", group[0].about.target.lower()).strip("-")[:40] or "field"
+        re.sub(r"[^a-z0-9]+", "-", group[0].first.about.target.lower()).strip("-")[:40] or "field"
         for group in fields
     ]
     return [
@@ -190,35 +186,29 @@ def _field_labels(fields: list[list[Found]]) -> list[str]:
     ]
 
 
-def _lone_as_mosaics(members: list[Found]) -> list[Found]:
-    """A cal file with no other in its epoch and filter has nothing to be combined with."""
-    labelled = _epochs(members)
-    keys = [(epoch, each.about.filter) for epoch, each in labelled]
-    return [
-        Found(each.path, each.about)
-        if each.exposure and each.exposure.level == "cal" and keys.count(key) == 1
-        else each
-        for key, (_, each) in zip(keys, labelled, strict=True)
-    ]
+def _epochs(visits: list[Visit]) -> list[tuple[str, Visit]]:
+    """Each visit with the date on which its epoch began.
 
-
-def _epochs(members: list[Found]) -> list[tuple[str, Found]]:
-    """Each image with the date on which its visit began; a filter's second image of it gets -2."""
-    labelled: list[tuple[str, Found]] = []
-    start, seen = None, []
-    for each in sorted(members, key=lambda f: (f.about.mjd or 0, f.about.filter, f.path.name)):
-        mjd = each.about.mjd
-        if mjd is not None and (start is None or mjd - start > SAME_EPOCH_DAYS):
-            start = mjd
-        label = (
-            "undated"
-            if mjd is None or start is None
-            else str(date(1858, 11, 17) + timedelta(int(start)))
-        )
-        seen.append((label, each.about.filter))
-        count = 1 if each.exposure else seen.count(seen[-1])
-        labelled.append((label if count == 1 else f"{label}-{count}", each))
+    Neighbouring tiles share that label. A second look at the same sky in those days gets -2.
+    """
+    labelled, start = [], None
+    taken: dict[tuple[str, str], list[Visit]] = defaultdict(list)
+    for visit in sorted(visits, key=lambda each: _by_time(each.first)):
+        mjd, band = visit.first.about.mjd, visit.first.about.filter
+        day = "undated"
+        if mjd is not None:
+            start = mjd if start is None or mjd - start > SAME_EPOCH_DAYS else start
+            day = str(date(1858, 11, 17) + timedelta(int(start)))
+        labels = (day if n == 1 else f"{day}-{n}" for n in count(1))
+        label = next(x for x in labels if all(_tiles(visit, other) for other in taken[x, band]))
+        taken[label, band].append(visit)
+        labelled.append((label, visit))
     return labelled
+
+
+def _tiles(one: Visit, other: Visit) -> bool:
+    alike = one.first.about.optics == other.first.about.optics and one.to_reduce == other.to_reduce
+    return alike and one.first.about.mjd is not None and not same_sky(one.grid, other.grid)
 
 
 def _relative(path: Path, folder: Path) -> str:
