@@ -32,6 +32,12 @@ def files_behind(script: str) -> set[Path]:
     return found
 
 
+def modules_behind(script: str) -> list[str]:
+    files = sorted(path for path in files_behind(script) if path.is_relative_to(PACKAGE))
+    inside = (path.relative_to(PACKAGE.parent) for path in files if path.suffix == ".py")
+    return [".".join(path.with_suffix("").parts) for path in inside if "workflow" not in path.parts]
+
+
 @cache
 def _content(path: Path) -> bytes:
     return path.read_bytes()

@@ -19,7 +19,7 @@ from sfftcore import __version__, backend
 from sfftcore.errors import SurveyError
 from sfftcore.io.files import read_json, write_json, write_text
 from sfftcore.io.fitsfile import split_extension
-from sfftcore.runner import code
+from sfftcore.runner import code, launcher
 from sfftcore.runner.job import FAILURE_SUFFIX, explain
 from sfftcore.runner.layout import Layout
 from sfftcore.survey.load import load_workflow, missing_software
@@ -106,6 +106,8 @@ def start(layout: Layout, local: bool, with_conda: bool) -> None:
     try:
         if not with_conda and (problems := missing_software(layout.plan)):
             raise SurveyError(*problems)
+        if local and not with_conda:
+            launcher.install()  # First, or jobs would inherit the lock and the GPU's state.
         device = layout.settings["device"]
         if local and backend.select(device).name == "cpu" and device == "auto":
             print("device: auto found no usable GPU, so this runs on the CPU.", file=sys.stderr)
