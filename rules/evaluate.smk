@@ -32,6 +32,7 @@ rule inject:
             "mask.detection_sigma",
             "mask.clip_sigma",
             "mask.max_change_mag",
+            "background",
             "decorrelation",
             "noise",
             "detect",

@@ -1,4 +1,4 @@
-"""The demo survey: two filters at three epochs, with a truth table."""
+"""The demo survey: a deep field in two filters at three epochs, a nearby galaxy, and the truth."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,8 +9,9 @@ from astropy.table import Table
 
 from sfftcore.errors import InputError
 from sfftcore.io.files import write_text
+from sfftcore.simulate import dithers, skies
 from sfftcore.simulate.mirror import hexagon_psf
-from sfftcore.simulate.observe import grid_of, observe, write_mosaic
+from sfftcore.simulate.observe import grid_of, observe, sky_position, write_mosaic
 from sfftcore.simulate.scene import Camera, Object, Painter, random_objects
 
 SIDE_ARCSEC = 14.88
@@ -34,6 +35,7 @@ TRANSIENTS = {
     "fading": (Object(-4.4, -3.9, 1), (35, 12, 0)),
     "faint": (Object(0.6, -5.7, 1), (0, 0, 7)),
 }
+GALAXY_FIELD, GALAXY_CENTER = "spiral", (54.2, -26.9)
 SETTINGS = "# A simulated survey; truth.ecsv lists its transients.\nepochs: epochs.tsv\n"
 
 
@@ -46,10 +48,10 @@ def write_demo(folder: Path, seed: int = 1) -> Path:
         (folder / "epochs.tsv").exists() and not (folder / "truth.ecsv").exists()
     ):
         raise InputError(f'"{folder}" holds a survey that is not the demo. Choose another folder.')
-    print(f"Simulating two filters at three epochs in {folder}")
+    print(f"Simulating a deep field and a nearby galaxy in {folder}")
     random = np.random.default_rng(seed)
     objects = HOSTS + random_objects(random, 1.3 * SIDE_ARCSEC, galaxies=85, stars=7)
-    rows = ["epoch\tfilter\timage\tpsf"]
+    rows = ["epoch\tfilter\timage\tpsf\tfield"]
     for band, (wavelength, pixel, sigma, color) in BANDS.items():
         for n, (epoch, (mjd, roll, angle, offset, wcs_error)) in enumerate(EPOCHS.items()):
             camera = Camera((round(SIDE_ARCSEC / pixel),) * 2, pixel, angle, *offset)
@@ -74,20 +76,30 @@ def write_demo(folder: Path, seed: int = 1) -> Path:
             # The listed PSF is slightly wrong: in focus, one degree off, and the same everywhere.
             listed = Painter(camera, hexagon_psf(wavelength, pixel, roll - angle + 1)).listed_psf()
             fits.writeto(folder / f"{stem}_psf.fits", listed.astype(np.float32), overwrite=True)
-            rows.append(f"{epoch}\t{band}\t{stem}.fits\t{stem}_psf.fits")
-    _truth().write(folder / "truth.ecsv", overwrite=True)
+            rows.append(f"{epoch}\t{band}\t{stem}.fits\t{stem}_psf.fits\tmain")
+    galaxy = skies.nearby(random)
+    galaxy = replace(galaxy, changes=galaxy.changes[::5])
+    for epoch, *paths in dithers.write_sky(
+        folder / "data" / GALAXY_FIELD, galaxy, random, GALAXY_CENTER
+    ):
+        names = (str(path.relative_to(folder)) for path in paths)
+        rows.append("\t".join([epoch, galaxy.band, *names, GALAXY_FIELD]))
+    _truth(galaxy).write(folder / "truth.ecsv", overwrite=True)
     write_text(folder / "epochs.tsv", "\n".join(rows) + "\n")
     write_text(settings, SETTINGS)
     return settings
 
 
-def _truth() -> Table:
-    camera = Camera((1, 1), 1.0)
+def _truth(galaxy: skies.Sky) -> Table:
     rows = []
     for name, (source, curve) in TRANSIENTS.items():
-        ra, dec = grid_of(camera).sky(*np.array([camera.pixel(source.east, source.north)]).T)
         for band, (*_, color) in BANDS.items():
             for (epoch, (mjd, *_)), flux in zip(EPOCHS.items(), curve, strict=True):
-                rows.append((name, ra[0], dec[0], band, epoch, mjd, flux * color))
-    names = ("name", "ra", "dec", "filter", "epoch", "mjd", "flux")
+                rows.append((name, *sky_position(source), band, epoch, mjd, flux * color, "main"))
+    for n, source in enumerate(galaxy.changes, 1):
+        place = sky_position(source, GALAXY_CENTER)
+        for visit, flux in zip(dithers.VISITS, (0, source.flux_njy), strict=True):
+            when = galaxy.band, visit.label, visit.mjd
+            rows.append((f"nova {n}", *place, *when, round(flux, 2), GALAXY_FIELD))
+    names = ("name", "ra", "dec", "filter", "epoch", "mjd", "flux", "field")
     return Table(rows=rows, names=names, units={"ra": "deg", "dec": "deg", "flux": "nJy"})

@@ -9,16 +9,23 @@ from astropy.io import fits
 from sfftcore.grid import Grid
 from sfftcore.image import Array
 from sfftcore.io.files import atomic
-from sfftcore.simulate.scene import Camera
+from sfftcore.simulate.scene import Camera, Object
 
 CENTER = (53.16, -27.78)
 SKY_MJY_SR = 0.2
 
 
-def grid_of(camera: Camera) -> Grid:
-    grid = Grid.centered(*CENTER, camera.axes, camera.shape)
+def grid_of(camera: Camera, center: tuple[float, float] = CENTER) -> Grid:
+    grid = Grid.centered(*center, camera.axes, camera.shape)
     grid.wcs.wcs.crpix = np.array(camera.pixel(0, 0)) + 1
     return grid
+
+
+def sky_position(source: Object, center: tuple[float, float] = CENTER) -> tuple[float, float]:
+    ra, dec = grid_of(Camera((1, 1), 1.0), center).sky(
+        np.array(-source.east), np.array(source.north)
+    )
+    return float(ra), float(dec)
 
 
 def observe(
@@ -31,13 +38,17 @@ def observe(
     return image.astype(np.float32), np.sqrt(signal / gain).astype(np.float32)
 
 
-def write_mosaic(path: Path, image: Array, error: Array, grid: Grid, **keywords: Any) -> None:
-    """Laid out as an `i2d` file is."""
+def write_mosaic(
+    path: Path, image: Array, error: Array, grid: Grid, exposures: Any = None, **keywords: Any
+) -> None:
+    """Laid out as an `i2d` file is. The table of `exposures` becomes its `HDRTAB`."""
     first = fits.PrimaryHDU()
     first.header.update({"TELESCOP": "JWST", "INSTRUME": "NIRCAM", **keywords})
     header = grid.wcs.to_header(relax=True)
     header["BUNIT"] = "MJy/sr"
     planes = [fits.ImageHDU(image, header, name="SCI"), fits.ImageHDU(error, name="ERR")]
+    if exposures is not None:
+        planes.append(fits.BinTableHDU(exposures, name="HDRTAB"))
     with atomic(path) as partial:
         fits.HDUList([first, *planes]).writeto(partial)
 

@@ -1,6 +1,7 @@
 """Galaxies, stars and transients, and their noiseless image through a PSF."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from sfftcore.simulate.mirror import OVERSAMPLING
 DISC = ((0.06, 0.25), (0.40, 0.65), (0.54, 1.35))
 CORE_SIZE = 0.07
 STAMP_SIDES = (48, 96, 192, 384, 768)
+# A crowd's stars are laid down as Gaussians of this sigma and reach, in fine samples, which are
+# divided out again. That puts a well-sampled star in its place to 1e-4 of its peak.
+SPLAT_SIGMA, SPLAT_REACH = 1.1, 5
 
 
 @dataclass(frozen=True)
@@ -58,22 +62,37 @@ class Camera:
         sin, cos = np.sin(np.radians(self.angle_deg)), np.cos(np.radians(self.angle_deg))
         return self.pixel_arcsec * np.array([[-cos, sin], [sin, cos]])
 
-    def pixel(self, east: float, north: float) -> tuple[float, float]:
-        x, y = np.linalg.solve(self.axes, [east - self.center_east, north - self.center_north])
+    def pixel(self, east: Any, north: Any) -> tuple[Any, Any]:
+        """x and y of one place, or of arrays of them."""
+        offset = [east - self.center_east, north - self.center_north]
+        x, y = np.tensordot(np.linalg.inv(self.axes), offset, 1)
         return x + (self.shape[1] - 1) / 2, y + (self.shape[0] - 1) / 2
+
+    def place(self, x: Any, y: Any) -> tuple[Any, Any]:
+        """East and north: the inverse of `pixel`."""
+        offset = [x - (self.shape[1] - 1) / 2, y - (self.shape[0] - 1) / 2]
+        east, north = np.tensordot(self.axes, offset, 1)
+        return east + self.center_east, north + self.center_north
 
 
 class Painter:
     """Draws objects from their analytic transforms, each with the PSF of its own place.
 
     Across the frame the PSF gains up to `blur` pixels of Gaussian sigma, elongated in a direction
-    that turns with the place.
+    that turns with the place. With `samples=OVERSAMPLING`, images also hold what pixels half a
+    step further on would see.
     """
 
     def __init__(
-        self, camera: Camera, psf: Array, blur: float = 0.0, pixel_response: bool = True
+        self,
+        camera: Camera,
+        psf: Array,
+        blur: float = 0.0,
+        pixel_response: bool = True,
+        samples: int = 1,
     ) -> None:
         self.camera, self.psf, self.blur, self.pixel_response = camera, psf, blur, pixel_response
+        self.samples = samples
         self._transforms: dict[int, tuple[Array, Array, Array]] = {}
 
     def _transform(self, side: int) -> tuple[Array, Array, Array]:
@@ -109,11 +128,15 @@ class Painter:
             np.exp(-2j * np.pi * f * (at - round(at) + side // 2)) for f, at in ((fx, x), (fy, y))
         )
         fine = np.fft.irfft2(transform * profile * along_x * along_y)
-        return fine[::OVERSAMPLING, ::OVERSAMPLING] * OVERSAMPLING**2 * source.flux_njy
+        return self._sampled(fine) * source.flux_njy
+
+    def _sampled(self, fine: Array) -> Array:
+        step = OVERSAMPLING // self.samples
+        return fine[::step, ::step] * OVERSAMPLING**2
 
     def paint(self, objects: list[Object]) -> Array:
         """nJy in each pixel."""
-        image = np.zeros(self.camera.shape)
+        image = np.zeros(np.multiply(self.camera.shape, self.samples))
         for source in objects:
             x, y = self.camera.pixel(source.east, source.north)
             needed = max(
@@ -122,10 +145,34 @@ class Painter:
             )
             side = next((side for side in STAMP_SIDES if side >= needed), STAMP_SIDES[-1])
             around = Box.around(x, y, side // 2)
-            box = Box(around.y0, around.y1 - 1, around.x0, around.x1 - 1)
+            edges = around.y0, around.y1 - 1, around.x0, around.x1 - 1
+            box = Box(*(edge * self.samples for edge in edges))
             if not (box & Box.of(image.shape)).empty:
                 add_stamp(image, self.stamp(source, x, y, side), box)
         return image
+
+    def crowd(self, stars: Array, margin: int = 48) -> Array:
+        """nJy in each pixel from rows of east, north and nJy, all at once and without `blur`.
+
+        Stars up to `margin` pixels outside the frame shine into it. Beyond that the sky repeats.
+        """
+        side = max(self.camera.shape) + 2 * margin
+        size, taps = side * OVERSAMPLING, np.arange(-SPLAT_REACH, SPLAT_REACH + 1)
+        places = (np.array(self.camera.pixel(*stars.T[:2])) + margin) * OVERSAMPLING
+        near = ((places >= 0) & (places < size)).all(axis=0)
+        samples = np.rint(places[:, near, None]).astype(int) + taps
+        bells = np.exp(-((samples - places[:, near, None]) ** 2) / (2 * SPLAT_SIGMA**2))
+        across, up = bells / bells.sum(axis=-1, keepdims=True)
+        column, row = samples % size
+        light = (stars[near, 2:] * up)[:, :, None] * across[:, None]
+        fine = np.bincount(
+            (row[:, :, None] * size + column[:, None]).ravel(), light.ravel(), size**2
+        )
+        transform, fx, fy = self._transform(side)
+        splat = _gaussian(fx, fy, SPLAT_SIGMA / OVERSAMPLING, 1, 0)
+        fine = np.fft.irfft2(np.fft.rfft2(fine.reshape(size, size)) * transform / splat)
+        rows, columns, start = (n * self.samples for n in (*self.camera.shape, margin))
+        return self._sampled(fine)[start : start + rows, start : start + columns]
 
     def listed_psf(self, radius: int = 60) -> Array:
         """The PSF on the camera's pixels, at its lower left corner."""

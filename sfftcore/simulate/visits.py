@@ -12,7 +12,7 @@ from sfftcore.image import Array
 from sfftcore.io.files import write_text
 from sfftcore.simulate import detector as detectors
 from sfftcore.simulate.mirror import hexagon_psf
-from sfftcore.simulate.observe import CENTER, grid_of, stripe_pattern, wisp_pattern
+from sfftcore.simulate.observe import CENTER, grid_of, sky_position, stripe_pattern, wisp_pattern
 from sfftcore.simulate.ramps import Exposure, Jump, Pointing, write_rate, write_uncal
 from sfftcore.simulate.scene import Camera, Object, Painter, random_objects
 
@@ -31,16 +31,11 @@ TRANSIENTS = [Object(1.3, 2.0, 4000), Object(-1.2, -1.7, 6000)]
 SKY_PLANE = grid_of(Camera((1, 1), 1.0))
 
 
-def sky_position(source: Object) -> tuple[float, float]:
-    ra, dec = SKY_PLANE.sky(np.array(-source.east), np.array(source.north))
-    return float(ra), float(dec)
-
-
 @dataclass(frozen=True)
 class _Distorted(Camera):
     to_pixel: Any = None
 
-    def pixel(self, east: float, north: float) -> tuple[float, float]:
+    def pixel(self, east: Any, north: Any) -> tuple[Any, Any]:
         x, y = self.to_pixel(*sky_position(Object(east, north, 0)))
         return float(x), float(y)
 

@@ -11,7 +11,6 @@ from scipy import ndimage, optimize, special
 
 from sfftcore import sources, stats
 from sfftcore.backend import Backend
-from sfftcore.detect import photometry
 from sfftcore.detect.hosts import constant_image, find_hosts
 from sfftcore.fourier import shifted
 from sfftcore.grid import magnitude
@@ -63,16 +62,12 @@ def choose(pair: Pair, cores: Array, sky_error: float, random: np.random.Generat
     return np.array([(*row, np.nan, np.nan, False) for row in rows], TRIALS)
 
 
-def inject(
-    frame: Frame, trials: Array, random: np.random.Generator, psf: Array | None = None
-) -> Frame:
-    """The frame with these sources and their photon noise; `psf` is theirs, if not the frame's."""
-    psf = frame.psf if psf is None else psf
+def inject(frame: Frame, trials: Array, random: np.random.Generator) -> Frame:
+    """The frame with these sources, each in the PSF of its place, and their photon noise."""
     light = np.zeros(frame.shape, np.float32)
     for x, y, flux in trials[["x", "y", "true_flux"]].tolist():
-        add_stamp(
-            light, flux * shifted(psf, x - round(x), y - round(y)), Box.around(x, y, len(psf) // 2)
-        )
+        stamp = shifted(frame.psfs.at(x, y), x - round(x), y - round(y))
+        add_stamp(light, flux * stamp, Box.around(x, y, len(stamp) // 2))
     # The error map tells the variance that a unit of signal brings.
     bright = frame.valid & (frame.image > 30 * frame.sky_sigma)
     slopes = (frame.error[bright] ** 2 - frame.sky_sigma**2) / frame.image[bright]
@@ -87,12 +82,11 @@ def recover(trials: Array, found: detecting.Detection) -> Array:
     """The trials with forced photometry, and whether a candidate that passed is at each."""
     trials, radius = trials.copy(), measure.fwhm(found.psf)
     passed = found.peaks[(found.peaks["flags"] == b"") & (found.peaks["snr"] > 0)]
+    fluxes = found.score * found.flux_error  # The trials lie too far apart to need a joint fit.
     for trial in trials:
-        box = Box.around(trial["x"], trial["y"], photometry.RADIUS) & Box.of(found.score.shape)
-        maps = found.score[box.slices], found.flux_error[box.slices]
-        trial["flux"], trial["flux_err"] = photometry.forced(
-            *maps, trial["x"] - box.x0, trial["y"] - box.y0
-        )
+        x, y = trial["x"], trial["y"]
+        trial["flux"] = stats.interpolated(fluxes, x, y)(x, y).item()
+        trial["flux_err"] = found.flux_error[round(y), round(x)]
         trial["recovered"] = (
             np.hypot(passed["x"] - trial["x"], passed["y"] - trial["y"]) < radius
         ).any()
