@@ -11,7 +11,7 @@ properties:
       - {type: string, enum: [first, consecutive, all, coadd]}
       - type: array
         minItems: 1
-        items: {type: array, minItems: 2, maxItems: 2, items: {type: string}}
+        items: {type: array, minItems: 2, maxItems: 2, items: {type: string, format: label}}
     description: >-
       `first`: each epoch against the earliest. `consecutive`: against the one before. `all`: every
       pair. `coadd`: against the coadd of `coadd.epochs` less itself. Or a list of
@@ -229,7 +229,7 @@ properties:
       epochs:
         type: [array, "null"]
         minItems: 1
-        items: {type: string}
+        items: {type: string, format: label}
         description: The epochs to coadd; all of them if null.
   evaluate:
     type: object

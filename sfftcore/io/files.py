@@ -5,6 +5,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import unicodedata
 import uuid
 from collections.abc import Iterator
@@ -16,6 +17,11 @@ from sfftcore.errors import InputError
 
 PathLike = str | Path
 PARTIAL = ".partial"
+UNREADABLE = "\ufffd"
+SAVE_AS_UTF8 = (
+    "has a letter that is not UTF-8, and its code page cannot be known. "
+    "Save the file with the UTF-8 encoding."
+)
 
 
 @contextmanager
@@ -67,7 +73,10 @@ def checksum(path: PathLike) -> str:
 
 
 def read_text(path: PathLike) -> str:
-    """UTF-8, or UTF-16 or UTF-32 with or without a mark, with any line ending."""
+    """UTF-8, or UTF-16 or UTF-32 with or without a mark, with any line ending.
+
+    A code page cannot be known, so its letters become `UNREADABLE`: the caller refuses those it needs.
+    """
     try:
         raw = Path(path).read_bytes()
     except OSError as error:
@@ -81,14 +90,10 @@ def read_text(path: PathLike) -> str:
         encoding = "utf-16"
     elif raw.count(0) > len(raw) // 4:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{path}, line {line}: byte {raw[error.start]:#x} is not UTF-8, and its code page "
-            "cannot be known. Save the file with the UTF-8 encoding."
-        ) from None
+    if encoding == "utf-8-sig":
+        # Beside digits, these two bytes are a degree sign and a space in every Windows code page.
+        raw = re.sub(rb"(?<=\d)(\xb0|\xa0(?=\d))", b"\xc2\\1", raw)
+    text = raw.decode(encoding, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
 
 
@@ -97,4 +102,4 @@ def locate(name: str, folder: Path) -> Path:
     spellings = [name, name.replace("\\", "/").replace("\u00a0", " ")]
     spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
     paths = [Path(os.path.abspath(folder / os.path.expanduser(each))) for each in spellings]
-    return next((path for path in paths if os.path.exists(path)), paths[0])
+    return next((path for path in paths if os.path.exists(path)), paths[1])

@@ -1,6 +1,7 @@
 """What a mosaic's header says of its filter, time, orientation and unit."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from sfftcore.errors import InputError
 from sfftcore.grid import Grid, magnitude
 from sfftcore.image import Box
 from sfftcore.io.wcscards import corners_of
-from sfftcore.observation import Description, Pointing
+from sfftcore.observation import Pointing
 from sfftcore.optics import Optics
 from sfftcore.psf.transform import detector_axes
 
@@ -21,11 +22,13 @@ BAND = re.compile(r"F\d{3,4}(?:W2|W|M|N|C|LP|X)")
 ZEROPOINT_TOLERANCE = 0.01
 ELECTRONS = re.compile(r"(?i)(?:electrons?|counts?|e-?)(/s(?:ec(?:ond)?)?)?")
 ANGSTROMS_PER_SECOND, NJY_PER_CGS = 2.99792458e18, 1e32
-JWST_UNUSABLE = 1 | 2  # DO_NOT_USE and SATURATED.
-# The DQ bits that leave a pixel usable, from STScI's tables. 16 and 64 are stable hot and warm
-# pixels, which the dark corrects; 32 is an unstable one, which it does not. WFC3's IR ramp fit has
-# already dealt with 2048 and 8192, and WFPC2's 1024 is a repaired warm pixel.
-HST_HARMLESS = {"ACS": 16 | 64, "UVIS": 16 | 64, "WFC3 IR": 16 | 64 | 2048 | 8192, "WFPC2": 1024}
+UNUSABLE = 1 | 2  # DO_NOT_USE and SATURATED.
+NON_SCIENCE = 512  # JWST's reference pixels, and what MIRI's coronagraphs cover.
+# The DQ bits that leave a pixel usable, by instrument and detector. 16 and 64 are stable hot and
+# warm pixels, which the dark corrects; 32 is an unstable one, which it does not. WFC3's IR ramp fit
+# has already dealt with 2048 and 8192, and WFPC2's 1024 is a repaired warm pixel. From STScI's
+# "ACS Data Quality Flags", calwf3's wf3dq.h and the WFPC2 Data Handbook's table 3.4.
+HST_HARMLESS = {"ACS": 16 | 64, "WFC3": 16 | 64, "WFC3 IR": 16 | 64 | 2048 | 8192, "WFPC2": 1024}
 UVIS_CHIP_ROWS = 2048  # STScI's PSF grids count the rows of chip 1 on from those of chip 2.
 
 
@@ -54,7 +57,7 @@ class Keywords:
 
 def band_name(text: str) -> str:
     """A filter's name in upper case; of "F444W-F470N" or "F444W-CLEAR", the band that counts."""
-    text = text.strip().upper()
+    text = unicodedata.normalize("NFKC", text).strip().upper()
     parts = [part for part in re.split(r"[-;,/\s]+", text) if part and not part.startswith("CLEAR")]
     if not parts or not all(BAND.fullmatch(part) for part in parts):
         return text if parts else ""
@@ -86,14 +89,17 @@ def read_mjd(keywords: Keywords) -> float | None:
 def read_optics(keywords: Keywords) -> Optics:
     instrument = keywords.text("INSTRUME").upper()
     is_jwst = instrument in ("NIRCAM", "MIRI", "NIRISS")
-    telescope = "JWST" if is_jwst else keywords.text("TELESCOP").upper()
+    is_hst = instrument in ("ACS", "WFC3", "WFPC2")
+    telescope = "JWST" if is_jwst else "HST" if is_hst else keywords.text("TELESCOP").upper()
     return Optics(telescope, instrument, read_filter(keywords))
 
 
-def unusable_bits(about: Description) -> int:
-    if about.telescope != "HST":
-        return JWST_UNUSABLE
-    return ~HST_HARMLESS.get(about.instrument, HST_HARMLESS.get(about.optics.channel, 0))
+def unusable_bits(keywords: Keywords) -> int:
+    optics = read_optics(keywords)
+    if optics.telescope != "HST":
+        return UNUSABLE | (NON_SCIENCE if optics.telescope == "JWST" else 0)
+    camera = f"{optics.instrument} {keywords.text('DETECTOR').upper()}"
+    return ~HST_HARMLESS.get(camera, HST_HARMLESS.get(optics.instrument, 0))
 
 
 def read_roll(keywords: Keywords, optics: Optics) -> list[tuple[float, float]]:

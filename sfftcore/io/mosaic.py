@@ -97,12 +97,19 @@ def _filling(zero: Array) -> Array:
 def chips(source: Source) -> list[Source]:
     """One source for each chip of a file that holds several, unless the list names one."""
     path, extension = split_extension(source.image)
-    if extension is not None or source.noise or path.endswith(".gz"):
+    if extension is not None:
         return [source]
     with open_fits(path) as hdus:
-        versions = [hdu.ver for hdu in hdus if hdu.name == "SCI" and is_image(hdu)]
+        # Looking past a first image would unpack the whole of a large gzip file.
+        others = [] if is_image(hdus[0]) and path.endswith(".gz") else hdus
+        versions = [hdu.ver for hdu in others if hdu.name == "SCI" and is_image(hdu)]
     if len(versions) < 2:
         return [source]
+    if source.noise:
+        raise InputError(
+            f'"{Path(path).name}" holds {len(versions)} chips, and one {source.noise_kind} map is '
+            "given. Empty that cell, or give each chip a row, as in image.fits[SCI,2]."
+        )
     return [replace(source, image=f"{path}[SCI,{version}]") for version in versions]
 
 
@@ -150,7 +157,9 @@ def open_mosaic(source: Source, for_pixels: bool = True) -> Iterator[Mosaic]:
         about = replace(about, noise_kind=kind, files=list(dict.fromkeys(files)))
         unit = str(noise[0].hdu.header.get("BUNIT", "")) if kind == "error" else ""
         factor = header.unit_factor(unit, about.grid) or about.factor
-        mosaic = Mosaic(about, image, noise, factor, coverage, flags, header.unusable_bits(about))
+        mosaic = Mosaic(
+            about, image, noise, factor, coverage, flags, header.unusable_bits(keywords)
+        )
         if not for_pixels:
             yield mosaic
             return

@@ -5,18 +5,28 @@ import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
 
 from sfftcore.errors import InputError
-from sfftcore.io.files import read_text
+from sfftcore.io.files import SAVE_AS_UTF8, UNREADABLE, read_text
 
 DELIMITERS = "\t,;| "
 BLANK = {"", "-", "--", "na", "n/a", "#n/a", "nan", "none", "null"}
 MAX_ROWS = 10_000
+MAX_TITLE_LINES = 200
+RULE = re.compile(r"[-=|+:\s]*|\s*(```|~~~)\w*\s*")  # Drawn lines, and a chat's code fence.
+UNIT = re.compile(
+    r"(?i)[(\[].*[)\]]|-|units?|d|days?|deg(rees?)?|°|arcsec(/pix(el)?)?|(AB ?)?mag|hms|dms"
+    r"|h+:m+:s+|d+:m+:s+"
+)
+TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # Decimals, or thousands.
+DECIMAL = re.compile(r"[+-]?\d+(?:[.,\s]\d{3})*([.,])\d+(?:[eE][+-]?\d+)?")
+FILE_NAME = re.compile(r".*\.[A-Za-z]{2,4}\s*(\[.*\])?")
 
 
 @dataclass(frozen=True)
@@ -30,17 +40,25 @@ class TextTable:
     def place(self, line: int) -> str:
         return f"{self.path.name}, row {line}"
 
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        """As the numbers that leave no doubt show it, or else the separator."""
+        plain = (cell for cell in self.cells.to_numpy().flat if not TWO_WAYS.fullmatch(cell))
+        shown = {match[1] for match in map(DECIMAL.fullmatch, plain) if match}
+        return shown or ({",", "."} if self.delimiter == ";" else {"."})
+
     def number(self, text: str, column: str) -> float | None:
         """A cell as a number, with a decimal point or comma; None if it is blank."""
         if text.casefold() in BLANK:
             return None
-        digits = re.sub(r"[\s']", "", text).replace("\u2212", "-")
+        digits = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2013", "-")
+        digits = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))", "", digits.lstrip("'"))
         if "," in digits and "." in digits:
             digits = digits.replace(min(",.", key=digits.rindex), "")
-        elif self.delimiter != ";" and re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", digits):
+        elif (match := TWO_WAYS.fullmatch(text)) and match[1] not in self._decimal_marks:
             raise ValueError(
-                f'the comma in {column} "{text}" could mark decimals or thousands. '
-                "Use a decimal point and no thousands separator."
+                f'the {"comma" if match[1] == "," else "point"} in {column} "{text}" could mark '
+                "decimals or thousands. Use decimal points and no thousands separator."
             )
         try:
             value = float(digits.replace(",", "."))
@@ -52,89 +70,161 @@ class TextTable:
 
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> TextTable:
-    """The table under the first line that names the `required` columns, whatever precedes it."""
-    lines = read_text(path).split("\n")
-    start, delimiter, names = _header(path, lines, required)
-    known, problems, warnings = [*required, *optional], [], []
-    for name in dict.fromkeys(filter(None, names)):
-        place, similar = (
-            f"{path.name}, row {start + 1}",
-            difflib.get_close_matches(name, known, 1, 0.8),
-        )
-        if name in known and names.count(name) > 1:
-            problems.append(f'{place}: the column "{name}" is there twice. Remove one.')
-        elif name not in known and similar:
-            problems.append(f'{place}: unknown column "{name}". Did you mean "{similar[0]}"?')
-        elif name not in known:
-            warnings.append(f'{place}: the column "{name}" is not one of ours, and is ignored.')
-    rows = {}
-    for number, line, cells in _records(lines, start + 1, delimiter):
-        if not any(cells) or line.lstrip().startswith("#") or set(line) <= set("-=|+: \t"):
-            continue
-        if list(map(_column, cells)) == names:
-            continue
-        comment = next(
-            (n for n, cell in enumerate(cells) if re.match(r"#(\s|$)", cell)), len(cells)
-        )
-        cells = cells[:comment]
-        if any(
-            cell for cell, name in zip(cells, names + [""] * len(cells), strict=False) if not name
-        ) and all(names):
-            problems.append(
-                f"{path.name}, row {number}: {len(cells)} cells under {len(names)} columns. "
-                "Put quotes around a cell that holds the separator."
-            )
-            continue
-        rows[number] = {
-            name: cell for name, cell in zip(names, cells, strict=False) if name in known
-        }
+    """The table under the first line that names the `required` columns, whatever precedes it.
+
+    A row that cannot be read is among the problems. None is dropped in silence.
+    """
+    lines, known = read_text(path).split("\n"), [*required, *optional]
+    if (longest := max(map(len, lines))) >= csv.field_size_limit():
+        raise InputError(f"{path}: a line has {longest:,} characters, so this is no table.")
+    start, delimiter, names = _header(path, lines, required, known)
+    reader = _Reader(path.name, delimiter, names, required, known)
+    reader.check_names(start + 1)
+    rows = dict(reader.rows(lines, start + 1))
     if len(rows) > MAX_ROWS:
         raise InputError(
             f"{path}: {len(rows):,} rows, and the limit is {MAX_ROWS:,}. Split the list."
         )
     cells = pd.DataFrame(list(rows.values()), list(rows), known, dtype=object).fillna("")
-    return TextTable(path, cells, delimiter, problems, warnings)
+    return TextTable(path, cells, delimiter, reader.problems, reader.warnings)
 
 
-def _records(lines: list[str], start: int, delimiter: str) -> list[tuple[int, str, list[str]]]:
-    """Line number, first line and cells of each row; a quoted cell may span lines."""
-    body = ["" if line.lstrip().startswith("#") else line for line in lines[start:]]
-    if delimiter == " ":
-        body = [line.strip() for line in body]
-    reader = csv.reader((line + "\n" for line in body), delimiter=delimiter, skipinitialspace=True)
-    records, first = [], 0
-    for cells in reader:
-        records.append((start + first + 1, body[first], [_clean(cell) for cell in cells]))
-        first = reader.line_num
-    return records
+@dataclass
+class _Reader:
+    file: str
+    delimiter: str
+    names: list[str]
+    required: Sequence[str]
+    known: list[str]
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def check_names(self, line: int) -> None:
+        place, missing = f"{self.file}, row {line}", set(self.known) - set(self.names)
+        for name in dict.fromkeys(filter(None, self.names)):
+            similar = difflib.get_close_matches(name, sorted(missing), 1, 0.8)
+            if name in self.known and self.names.count(name) > 1:
+                self.problems.append(f'{place}: the column "{name}" is there twice. Remove one.')
+            elif name not in self.known and similar:
+                self.problems.append(
+                    f'{place}: unknown column "{name}". Did you mean "{similar[0]}"?'
+                )
+            elif name not in self.known:
+                self.warnings.append(
+                    f'{place}: the column "{name}" is not one of ours, and is ignored.'
+                )
+
+    def rows(self, lines: list[str], start: int) -> Iterator[tuple[int, dict[str, str]]]:
+        """Each row's line number, and its cells in the known columns."""
+        end, first = start, True
+        while end < len(lines):
+            line, number = lines[end], end + 1
+            place = f"{self.file}, row {number}"
+            if RULE.fullmatch(line) or line.lstrip().startswith("#"):
+                if re.match(r"#[^\s#]", line) and self._kind(line):
+                    self.warnings.append(f"{place} starts with #, so it is taken for a comment.")
+                end += 1
+                continue
+            raw, length = self._record(lines, end, place)
+            cells, end = self._without_comment([_clean(cell) for cell in raw]), end + length
+            if not any(cells) or [_column(cell, self.known) for cell in cells] == self.names:
+                continue
+            is_units, first = first and all(map(UNIT.fullmatch, filter(None, cells))), False
+            row = {n: cell for n, cell in zip(self.names, cells, strict=False) if n in self.known}
+            if any(cells[len(self.names) :]) and not self._ends_in_prose(line, cells):
+                self.problems.append(
+                    f"{place}: {len(cells)} cells under {len(self.names)} columns. "
+                    "Put quotes around a cell that holds the separator."
+                )
+            elif doubtful := next((n for n, cell in row.items() if UNREADABLE in cell), None):
+                self.problems.append(f'{place}: {doubtful} "{row[doubtful]}" {SAVE_AS_UTF8}')
+            elif not is_units:
+                yield number, row
+
+    def _record(self, lines: list[str], start: int, place: str) -> tuple[list[str], int]:
+        """The cells of the row that starts here, and how many lines it takes."""
+        cells = _split(lines[start], self.delimiter)
+        if not cells[-1].endswith("\n"):
+            return cells, 1
+        rest = (lines[n] + "\n" for n in range(start, len(lines)))
+        reader = csv.reader(rest, delimiter=self.delimiter, skipinitialspace=True, strict=True)
+        try:
+            whole = next(reader)
+        except csv.Error:
+            whole = []
+        # Two stray quotes, such as an arcsecond sign further down, can enclose whole rows.
+        inside, kind = lines[start + 1 : start + reader.line_num], self._kind(lines[start])
+        if whole and not (kind and kind in map(self._kind, inside)):
+            return whole, reader.line_num
+        column = self.names[min(len(cells), len(self.names)) - 1]
+        text = f"{place}: the quote in {column or 'a cell'} is not closed"
+        if column in self.known:
+            self.problems.append(f"{text}. Close it, or remove it.")
+        else:
+            self.warnings.append(f"{text}, so it is taken as a letter.")
+        last = len(cells) >= len(self.names)
+        return cells if last else cells[:-1] + cells[-1].split(self.delimiter), 1
+
+    def _kind(self, line: str) -> str | None:
+        """What the line has in the last required column, if that could be a row's."""
+        cells, index = (
+            _split(line.replace('"', ""), self.delimiter),
+            self.names.index(self.required[-1]),
+        )
+        cell = cells[index].strip() if index < len(cells) else ""
+        if FILE_NAME.fullmatch(cell):
+            return "file"
+        return "number" if re.fullmatch(r"[-+\u2212]?\d[\d\Wdms]*", cell) else None
+
+    def _without_comment(self, cells: list[str]) -> list[str]:
+        """Up to a "# " after the required cells. In a column of notes that is part of the note."""
+        for n in range(max(map(self.names.index, self.required)), len(cells)):
+            match = re.search(r"(^|\s+)#(\s|$)", cells[n])
+            if match and (n >= len(self.names) - 1 or self.names[n] in self.known):
+                return [*cells[:n], cells[n][: match.start()]]
+        return cells
+
+    def _ends_in_prose(self, line: str, cells: list[str]) -> bool:
+        """Whether the surplus cells are the rest of a last note, typed with ", " and no quotes."""
+        note = self.delimiter + f"{self.delimiter} ".join(cells[len(self.names) - 1 :])
+        spare = self.names[-1] not in self.known and self.delimiter in ",;"
+        return spare and line.rstrip().endswith(note)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    """One line's cells. The last ends in a line break if its quote is still open."""
+    line = line.strip() if delimiter == " " else line
+    return next(csv.reader([line + "\n"], delimiter=delimiter, skipinitialspace=True)) or [""]
 
 
 def _clean(cell: str) -> str:
-    cell = re.sub(r'^="(.*)"$', r"\1", cell.strip().strip("\u200b"))
-    return unicodedata.normalize("NFC", re.sub(r"\s+#\s.*$", "", cell))
+    cell = re.sub(r"\x1b\[[\d;]*m|[\0\u200b\u200e\u200f\u202a\u202c]", "", cell).strip()
+    return unicodedata.normalize("NFC", re.sub(r'^="(.*)"$', r"\1", cell))
 
 
-def _column(name: str) -> str:
-    return re.sub(r"[\s-]+", "_", name.lstrip("# ").strip().casefold())
+def _column(name: str, known: Sequence[str]) -> str:
+    """A column's name in our spelling. "RA (deg)" is ra, but "RA (hours)" is not."""
+    name = unicodedata.normalize("NFKC", _clean(name)).lstrip("# ").casefold()
+    bare = re.sub(r"\s*[(\[](deg(rees?)?|°|j2000|icrs|d|days?|arcsec|ab|mag)[)\]]$", "", name)
+    spellings = {each.replace("_", ""): each for each in known}
+    return spellings.get(re.sub(r"[\s._-]+", "", bare), re.sub(r"[\s-]+", "_", name))
 
 
-def _header(path: Path, lines: list[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
+def _header(
+    path: Path, lines: list[str], required: Sequence[str], known: Sequence[str]
+) -> tuple[int, str, list[str]]:
     # A commented line is the header only if no other is, since a comment may list the columns.
     for commented in (False, True):
-        for number, line in enumerate(lines[:200]):
-            if line.lstrip().startswith("#") != commented or len(line) > 10_000:
+        for number, line in enumerate(lines[:MAX_TITLE_LINES]):
+            if line.lstrip().startswith("#") != commented:
                 continue
             for delimiter in DELIMITERS:
-                text = line.lstrip("# ") if commented else line
-                names = [_column(cell) for cell in _records([text], 0, delimiter)[0][2]]
-                is_prose = delimiter == " " and not {names[0] if names else ""} <= {
-                    *required,
-                    "field",
-                    "filter",
-                }
+                cells = _split(line.lstrip("# ") if commented else line, delimiter)
+                names = [_column(cell, known) for cell in cells]
+                is_prose = delimiter == " " and names[0] not in known
                 if set(required) <= set(names) and not is_prose:
                     return number, delimiter, names
     raise InputError(
-        f"{path}: no header row names the columns {' and '.join(required)}. "
+        f"{path}: no header row names the columns {', '.join(required)}. "
         "Add one, with tabs, commas or semicolons between the names."
     )

@@ -14,7 +14,7 @@ from sfftcore.io.exposure import Exposure, read_exposure
 from sfftcore.io.mosaic import Source, chips, describe
 from sfftcore.observation import Description
 from sfftcore.survey.exposures import describe_group
-from sfftcore.survey.footprints import near, same_sky, union
+from sfftcore.survey.footprints import near, overlap, same_sky, union
 
 SAME_EPOCH_DAYS = 2.0  # The filters and tiles of one campaign are observed within this.
 SAME_VISIT_DAYS = 0.25  # For images whose headers name no visit.
@@ -22,10 +22,10 @@ SAME_VISIT_DAYS = 0.25  # For images whose headers name no visit.
 STAGES = ("cal", "crf", "flc", "flt", "", "i2d", "drc", "drz", "rate", "uncal")
 WITNESS_STAGES = STAGES[:5]
 IN_MOSAIC = "single-exposure file whose data a mosaic holds"
-REPEATED = "other version of data that is listed"
+REPEATED = "file that repeats listed exposures"
 PLURALS = {
     IN_MOSAIC: "single-exposure files whose data a mosaic holds",
-    REPEATED: "other versions of data that is listed",
+    REPEATED: "files that repeat listed exposures",
     "map of noise, flags or results": "maps of noise, flags or results",
     "spectrum": "spectra",
     "stack of several filters": "stacks of several filters",
@@ -193,6 +193,7 @@ def _with_singles(
         root = each.origin.exposure
         holders = [n for n, mosaic in enumerate(mosaics) if root in mosaic.about.made_from]
         holders = holders or [n for n, mosaic in enumerate(mosaics) if each.same_visit(mosaic)]
+        holders = holders or [n for n, mosaic in enumerate(mosaics) if _coincide(each, mosaic)]
         identity = (root or each.path, each.about.filter, round(each.about.mjd or 0))
         witness = each.origin.stage in WITNESS_STAGES and not each.needs_zeropoint
         if identity in seen or (holders and not witness):
@@ -204,3 +205,10 @@ def _with_singles(
             images.append(each)
         seen.add(identity)
     return images
+
+
+def _coincide(single: Found, mosaic: Found) -> bool:
+    """All that can be told of a mosaic that does not name its exposures."""
+    alike = single.about.optics == mosaic.about.optics and not mosaic.about.made_from
+    together = single.within(mosaic, SAME_VISIT_DAYS + mosaic.origin.span_days)
+    return alike and together and overlap(mosaic.about.grid, single.about.grid)

@@ -1,6 +1,5 @@
 """The epoch list: one row for each image, checked against that image's headers."""
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +18,7 @@ from sfftcore.io.textable import BLANK, TextTable, read_table
 from sfftcore.observation import Description
 from sfftcore.optics import Optics
 from sfftcore.survey.footprints import union
+from sfftcore.survey.labels import check_label
 from sfftcore.survey.settings import Settings
 
 REQUIRED = ("epoch", "image")
@@ -33,8 +33,6 @@ RANGES = {
     "gain": (1e-30, 1e30),
 }
 MAX_EPOCH_DAYS = 14  # Images of one label that lie further apart are more likely a slip.
-MAX_LABEL = 64
-RESERVED_FIELDS = ("work", "logs", "benchmarks", "provenance", "report.html")
 
 
 @dataclass(frozen=True)
@@ -88,26 +86,6 @@ class Entry:
     def own_files(self) -> list[str]:
         """The user's files behind the epoch."""
         return [exposure.path for exposure in self.exposures] or self.files
-
-
-def check_label(label: str, column: str) -> str:
-    """A label becomes a file name, and half of `reference__science`."""
-    if not label:
-        raise ValueError(f"{column} is empty. Give it a label.")
-    safe = (
-        re.fullmatch(r"[^\W_]([\w .+:@-]*[^\W_])?", label)
-        and "__" not in label
-        and ".." not in label
-    )
-    if not safe or len(label.encode()) > MAX_LABEL:
-        example = re.sub(r"[\W_]+", "-", label).strip("-")[: MAX_LABEL // 2] or "01"
-        raise ValueError(
-            f'{column} "{label}" cannot be a label. Use up to {MAX_LABEL} letters and digits, with '
-            f'spaces, - + . : @ or single _ between them, such as "{example}".'
-        )
-    if column == "field" and label.casefold() in RESERVED_FIELDS:
-        raise ValueError(f'field "{label}" is the name of one of our own outputs. Choose another.')
-    return label
 
 
 def read_epochs(settings: Settings) -> tuple[list[Entry], list[str], list[str]]:
@@ -258,6 +236,12 @@ def gathered(entries: list[Entry]) -> tuple[list[Entry], list[str]]:
                 f'{entry.place}: duplicate of {known.place.rpartition(", ")[2]}, epoch "{entry.epoch}" in '
                 f"{entry.filter}, but taken {abs(known.about.mjd - entry.about.mjd):.0f} days apart. "
                 "Give it another epoch, or give both one mjd to combine them."
+            )
+        elif len({known.about.instrument, entry.about.instrument} - {""}) > 1:
+            problems.append(
+                f'{entry.place}: epoch "{entry.epoch}" in {entry.filter} would mix '
+                f"{known.about.instrument} and {entry.about.instrument}, whose bandpasses differ. "
+                "Give this image another epoch."
             )
         else:
             epochs[entry.key] = replace(known, images=known.images + entry.images)

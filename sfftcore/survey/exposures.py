@@ -17,7 +17,8 @@ from sfftcore.io.mosaic import Source, chips, describe
 from sfftcore.io.textable import read_table
 from sfftcore.observation import Description, Pointing, merge_rolls
 from sfftcore.psf.transform import detector_axes
-from sfftcore.survey.epochs import Entry, Image, check_label
+from sfftcore.survey.epochs import Entry, Image
+from sfftcore.survey.labels import check_label
 from sfftcore.survey.settings import Settings
 
 MARGIN_SHARE, MARGIN_PIXELS = 0.02, 10  # Around the footprints, for distortion and pointing errors.

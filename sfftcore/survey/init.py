@@ -17,8 +17,8 @@ from sfftcore.errors import InputError
 from sfftcore.grid import Grid
 from sfftcore.io.files import write_text
 from sfftcore.survey.downloads import SAME_EPOCH_DAYS, Found, sort_out
-from sfftcore.survey.epochs import RESERVED_FIELDS
 from sfftcore.survey.footprints import overlap, same_sky, shared_arcsec2, union
+from sfftcore.survey.labels import RESERVED_FIELDS
 from sfftcore.survey.plan import GRID_FILTER
 
 REDUCE = """\

@@ -1,6 +1,8 @@
 """Reads the settings, checks them against the schema, and fills in the preset's defaults."""
 
 import difflib
+import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
@@ -9,12 +11,15 @@ from typing import Any
 import yaml
 
 from sfftcore.errors import InputError
-from sfftcore.io.files import locate, read_text
+from sfftcore.io.files import SAVE_AS_UTF8, UNREADABLE, locate, read_text
 from sfftcore.options import PAPER_LAMBDA
+from sfftcore.survey.labels import safe_label
 
 Settings = dict[str, Any]
 
 SETTINGS_KEY = "settings_file"  # Names the settings file without having Snakemake parse it.
+MAX_DEPTH = 32  # Our own keys go 5 deep.
+MAX_VALUES = 200_000  # With aliases written out, by which a short file can mean billions.
 WORDS: dict[str, dict[str, Any]] = {
     "null": dict.fromkeys(("", "~", "null", "none"), None),
     "boolean": dict.fromkeys(("true", "yes", "on"), True)
@@ -46,19 +51,56 @@ class _TextLoader(yaml.BaseLoader):
     """Leaves every value as text. YAML 1.1 would make 01 a number and 3e-5 a word."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        keys = [str(key.value).strip().casefold() for key, _ in node.value]
-        for n, (key, _) in enumerate(node.value):
-            if keys[n] in keys[:n]:
+        seen = set()
+        for key, _ in node.value:
+            if _key(key.value) in seen:
                 raise yaml.MarkedYAMLError(
                     problem=f"{key.value} is set twice", problem_mark=key.start_mark
                 )
+            seen.add(_key(key.value))
         return super().construct_mapping(node, deep)
+
+
+def _key(name: Any) -> str:
+    return unicodedata.normalize("NFKC", str(name)).strip().casefold().replace("-", "_")
+
+
+def _check_events(text: str, name: str) -> None:
+    """Refuses what is too deep, too large or unreadable. Loading recurses, and parsing does not."""
+    anchors: dict[str | None, tuple[int, int]] = {}  # The depth and the size behind each.
+    groups: list[tuple[str | None, int, int]] = [(None, 0, 0)]  # The open ones, likewise.
+    for event in yaml.parse(text, _TextLoader):
+        place = f"{name}, line {event.start_mark.line + 1}"
+        anchor, depth, size = getattr(event, "anchor", None), 0, 1
+        if isinstance(event, yaml.ScalarEvent) and UNREADABLE in event.value:
+            raise InputError(f'{place}: "{event.value}" {SAVE_AS_UTF8}')
+        if isinstance(event, yaml.CollectionStartEvent):
+            groups.append((anchor, 0, 0))
+        elif isinstance(event, yaml.AliasEvent):
+            depth, size = anchors.get(anchor, (0, 1))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, depth, size = groups.pop()
+            anchors[anchor] = depth, size = depth + 1, size
+        anchor, deepest, total = groups[-1]
+        groups[-1] = anchor, max(deepest, depth), total + size
+        if len(groups) - 1 + depth > MAX_DEPTH:
+            raise InputError(
+                f"{place}: the settings are nested deeper than the limit of {MAX_DEPTH} levels. "
+                "Check the brackets and the indentation."
+            )
+        if total + size > MAX_VALUES:
+            raise InputError(
+                f"{place}: the settings hold more than the limit of {MAX_VALUES:,} values. "
+                "Use fewer aliases."
+            )
 
 
 def read_file(path: Path) -> Settings:
     """The file's settings, typed by the schema and with absolute paths, but not yet checked."""
     text = read_text(path).replace("\u00a0", " ").expandtabs(2)
+    text = re.sub(r"(?m)^ *```\w* *$", "", text)  # As copied from a manual or a chat.
     try:
+        _check_events(text, path.name)
         raw = yaml.load(text, _TextLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
@@ -79,15 +121,13 @@ def typed(value: Any, folder: Path, schema: Mapping[str, Any] | None = None) -> 
     kinds = [kind for choice in choices for kind in _kinds(choice)]
     if isinstance(value, Mapping):
         known = schema.get("properties", {})
-        items = (
-            (str(key).strip().casefold().replace("-", "_"), each) for key, each in value.items()
-        )
+        items = ((_key(key), each) for key, each in value.items())
         return {key: typed(each, folder, known.get(key, {})) for key, each in items}
     if isinstance(value, list | tuple):
         items_schema: Settings = next((c["items"] for c in choices if "items" in c), {})
         return [typed(each, folder, items_schema) for each in value]
     text = "" if value is None else str(value).strip()
-    word = text.casefold()
+    word = unicodedata.normalize("NFKC", text).casefold()
     if any(word in choice.get("enum", ()) for choice in choices):
         return word
     for kind in ("null", "boolean"):
@@ -106,7 +146,7 @@ def typed(value: Any, folder: Path, schema: Mapping[str, Any] | None = None) -> 
             pass
     if schema.get("format") == "path" and word not in WORDS["null"]:
         return str(locate(text, folder))
-    return text or None
+    return (safe_label(text) if schema.get("format") == "label" else text) or None
 
 
 def _free(value: Any, folder: Path, key: str = "") -> Any:

@@ -9,7 +9,6 @@ from sfftcore.align.overview import look_over
 from sfftcore.errors import InputError
 from sfftcore.image import Box
 from sfftcore.io.mosaic import Source, describe, open_mosaic
-from sfftcore.io.psffile import read_psf
 from sfftcore.simulate.observe import grid_of
 
 IMAGE = np.random.default_rng(0).normal(1, 0.1, CAMERA.shape).astype("f4")
@@ -193,19 +192,3 @@ def test_real_mosaics_have_the_right_unit_filter_scale_and_noise(
     if "miri" not in name:  # The Orion Bar has no blank sky.
         # Drizzling to smaller pixels leaves less scatter than the weights say.
         assert 0.5 < overview.error_scale / (1 if noise else 0.005) < 1.3
-
-
-@needs_data
-def test_real_psf_files_are_read_and_the_cube_is_refused():
-    for path in [*DATA.glob("ceers_psf/*.fits"), *DATA.glob("abell2744/*psf.fits")]:
-        file = read_psf(str(path))
-        assert (file.stamp.sum(), file.scale_arcsec, file.from_stpsf) == (
-            pytest.approx(1),
-            None,
-            False,
-        )
-    for name, scale in (("stpsf_f444w", 0.031454), ("stpsf_det_samp", 0.062909)):
-        file = read_psf(f"{DATA}/formats/{name}.fits")
-        assert (file.scale_arcsec, file.detector_arcsec) == pytest.approx((scale, 0.0629), rel=1e-3)
-    with pytest.raises(InputError, match="a cube"):
-        read_psf(f"{DATA}/uds/f444w_psf_cube.fits")

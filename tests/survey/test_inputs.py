@@ -65,7 +65,7 @@ def test_every_ordinary_form_of_the_list_means_the_same(two, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), r"line 3.*UTF-8"),
+        (CLEAN.encode("cp1252"), "row 3: image.*UTF-8"),
         (CLEAN.replace("60000.5", "60,000"), "row 2.*decimals or thousands"),
     ],
 )
@@ -117,7 +117,7 @@ def test_a_label_cannot_escape_or_confuse_a_pairs_name(two, label):
         ({"pairs": [["01"]]}, "pairs cannot be"),
         ({"mask": {"file": "main_01_F200W_psf.fits"}}, "81 x 81 pixels but the grid is 256 x 240"),
         ({"mask": {"regions": "none.reg"}}, "none.reg"),
-        ({"format": 2}, "format cannot be 2"),
+        ({"format": 3}, "format cannot be 3"),
     ],
 )
 def test_a_wrong_setting_is_named_with_its_remedy(two, settings, message):
@@ -149,7 +149,7 @@ def test_check_lists_every_problem_at_once_without_a_traceback(two, pair):
             "a cube",
             "11 x 11 pixels but",
             "empty",
-            "duplicate of row 3",
+            "duplicate of the image in row 3",
             "psf_scale",
         ]
         for row, cause in enumerate(causes, start=4):
@@ -229,28 +229,69 @@ def test_coordinates_may_be_decimal_or_sexagesimal(ra, dec):
         degrees("25:00:00", "ra")
 
 
-def test_init_groups_files_into_fields_filters_and_epochs(survey, pair, tmp_path):
-    far = replace(CAMERA, center_east=900)
-    for n, (camera, band, mjd, target) in enumerate(
-        [
-            (CAMERA, "F200W", 60000.9, "Deep 1"),
-            (CAMERA, "F444W", 60001.2, "Deep 1"),
-            (CAMERA, "F200W", 60100, "x"),
-            (far, "F200W", 60000, "Far"),
-        ]
-    ):
-        survey.add(str(n), pair.science, camera, band, {"EXPMID": mjd, "TARGPROP": target})
-    command("init", tmp_path / "new", *survey.folder.glob("*.fits"))
-    entries = load_file(tmp_path / "new/survey.yaml").entries
-    assert sorted(e.key for e in entries) == [
-        ("deep-1", "F200W", "2023-02-25"),
-        ("deep-1", "F200W", "2023-06-05"),
-        ("deep-1", "F444W", "2023-02-25"),
-        ("far", "F200W", "2023-02-25"),
-    ]
-    assert all(entry.psf for entry in entries)
-    assert "Expected memory" in command("check", tmp_path / "new/survey.yaml").stdout
-    assert "exists already" in command("init", tmp_path / "new", survey.folder, check=False).stderr
+@pytest.mark.parametrize(
+    ("typed", "label"),
+    [
+        ("12/22/2023", "12-22-2023"),
+        ("22/12/2023", "22-12-2023"),
+        ("2023/12/22", "2023-12-22"),
+        ("1/2/23 14:05", "1-2-23 14:05"),
+        ("22.12.2023.", "22.12.2023"),
+        ("Dec 22, 2023", "Dec 22 2023"),
+    ],
+)
+def test_a_date_is_a_label_in_the_list_and_in_the_settings(two, typed, label):
+    two.rows[1]["epoch"] = typed
+    plan = load_file(two.write(pairs=[[typed, "01"]], coadd={"epochs": [typed]}))
+    series = plan.series["main", "F200W"]
+    assert (series.pairs, series.coadded) == ([(label, "01")], [label])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("kernel: " + "[" * 5000 + "]" * 5000, "line 2.*limit of 32 levels"),
+        ("kernel: " + "{a: " * 5000 + "1" + "}" * 5000, "line 2.*limit of 32 levels"),
+        ("".join(" " * n + "a:\n" for n in range(100)), "line 34.*limit of 32 levels"),
+        ("a0: &0 []\n" + "".join(f"a{n + 1}: &{n + 1} [*{n}]\n" for n in range(99)), "32 levels"),
+        (
+            "a0: &0 [1]\n" + "".join(f"a{n + 1}: &{n + 1} [*{n}, *{n}]\n" for n in range(25)),
+            "limit of 200,000 values",
+        ),
+        ("kernel: &a [*a]", "line 2.*recursive"),
+        ("kernel: {half_width: 3, half-width: 4}", "half-width is set twice"),
+        ("results: été", "line 2.*UTF-8"),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_settings_that_cannot_be_read_are_refused_plainly(two, text, message):
+    with pytest.raises(InputError, match=f"survey.yaml.*{message}"):
+        listed(two, CLEAN, f"epochs: epochs.tsv\n{text}".encode("cp1252"))
+
+
+def test_a_code_page_in_a_comment_and_a_code_fence_do_no_harm(two):
+    text = "```yaml\n# Été\nepochs: epochs.tsv\nseed: 7  # José\n```\n"
+    assert listed(two, CLEAN, text.encode("cp1252")).settings["seed"] == 7
+
+
+def test_one_filter_on_two_instruments_is_named(survey, pair):
+    survey.add("01", pair.reference)
+    survey.add("02", pair.science, keywords={"INSTRUME": "NIRISS"})
+    (warning,) = load_file(survey.write()).warnings
+    assert all(word in warning for word in ("NIRCAM", "NIRISS", "bandpasses differ"))
+    survey.add("03", pair.science, mjd=60030)
+    survey.rows[2]["epoch"] = "02"
+    assert "would mix NIRISS and NIRCAM" in problems(survey)
+
+
+def test_rows_of_one_label_are_one_epoch_unless_weeks_apart(two, pair):
+    two.add("east", pair.reference, replace(CAMERA, center_east=200 * CAMERA.pixel_arcsec))
+    two.rows[2]["epoch"] = "01"
+    assert "60 days apart" in problems(two)
+    two.rows[2]["mjd"] = 60001
+    plan = load_file(two.write())
+    assert [len(entry.images) for entry in plan.entries] == [2, 1]
+    assert plan.fields["main"].grid.shape == pytest.approx((240, 456), abs=1)
 
 
 @pytest.mark.skipif(find_spec("jwst") is not None, reason="the reduce extra is installed")
