@@ -35,6 +35,10 @@ COLUMNS: dict[str, tuple[type, str, str]] = {
     "true_flux": (float, "nJy", "as injected"),
     "host_flux": (float, "nJy", "of the host's core; 0 on blank sky"),
     "recovered": (bool, "", "a candidate that passed lies within one FWHM"),
+    "exposure": (str, "", "its file"),
+    "exposure_epoch": (str, "", "the epoch that the exposure belongs to"),
+    "flagged": (float, "", "the share of the fit's weight that falls on flagged pixels"),
+    "fwhm": (float, "arcsec", "of the PSF"),
     "area": (int, "", "pixels above the threshold"),
     "sep_flags": (int, "", "as SExtractor's FLAGS"),
 }

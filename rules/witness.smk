@@ -1,0 +1,31 @@
+# Candidates in the single exposures. This runs only for pairs that have some.
+
+from sfftcore.runner import testimony
+
+
+rule check_exposures:
+    """Whether each candidate is in all of its epoch's exposures, on sound pixels, and at rest."""
+    input:
+        reference=layout.reference,
+        science=results("{field}/{filter}/aligned/{science}.fits"),
+        candidates=results("{field}/{filter}/pairs/{reference}__{science}/candidates.ecsv"),
+        exposures=lambda w: testimony.files(layout, w),
+    output:
+        table=results("{field}/{filter}/pairs/{reference}__{science}/exposures.ecsv"),
+        stamps=results("{field}/{filter}/pairs/{reference}__{science}/exposures.fits"),
+    log:
+        results("logs/{field}/{filter}/pairs/{reference}__{science}/check_exposures.log"),
+    benchmark:
+        results("benchmarks/{field}/{filter}/pairs/{reference}__{science}/check_exposures.tsv")
+    conda:
+        layout.environment()
+    threads: 1
+    resources:
+        **layout.resources("check_exposures"),
+    params:
+        settings=layout.uses("align.max_offset_arcsec"),
+        exposures=lambda w: testimony.exposures(layout, w),
+        stamps=lambda w: testimony.stamps(layout, w),
+        code=code_of("check_exposures"),
+    script:
+        "../scripts/check_exposures.py"

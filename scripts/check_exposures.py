@@ -1,0 +1,23 @@
+from sfftcore.io import tables
+from sfftcore.io.mosaic import Source
+from sfftcore.io.witnessfile import read_witness, write_checks
+from sfftcore.pipeline import witnessing
+from sfftcore.runner.job import job
+
+snakemake: object
+
+with job(snakemake) as j:
+    candidates, record = tables.read_rows(j.input.candidates)
+    j.upstream.append(record)
+    j.depends_on(j.params.stamps)
+    rows, warnings = [], []
+    for role, sources in j.params.exposures.items():
+        exposures = [read_witness(Source(**source)) for source in sources]
+        sign, mosaic = 1 if role == "science" else -1, j.open(j.input[role])
+        found, said = witnessing.check(
+            candidates, sign, mosaic, exposures, j.settings["align"], j.backend
+        )
+        rows += found
+        warnings += said
+    write_checks(j.output.table, j.output.stamps, rows, j.record(warnings=warnings))
+    j.warn(warnings)
