@@ -9,7 +9,7 @@ from sfftcore.grid import Grid
 from sfftcore.image import Array, Sectioned
 from sfftcore.observation import Description
 from sfftcore.options import Settings
-from sfftcore.psf import build, measure, refine, stars
+from sfftcore.psf import build, measure, refine, spikes, stars
 from sfftcore.psf.modes import Modes
 from sfftcore.psf.transform import regrid
 from sfftcore.psfmap import PsfMap, mesh_points
@@ -90,8 +90,8 @@ def focus(
             "Give one in the epoch list's psf column."
         )
     if found and len(psfs.stamps) == len(about.rolls) > 1 and psfs.weights[0].size == 1:
-        psfs = refine.roll_shares(psfs, modes.fwhm, found, image, about.grid.shape)
-    if refined := found and refine.refine(psfs, modes, found, error, about.grid.shape):
+        psfs = spikes.roll_shares(psfs, modes.fwhm, found, image, about.grid.shape)
+    if refined := found and refine.refine(psfs, modes, found, image, error, bool(listed)):
         psfs, enclosed, error = (
             refined.psfs,
             min(enclosed * refined.kept, 1),
@@ -115,7 +115,8 @@ def focus(
 def _with_wings(
     psfs: PsfMap, enclosed: float, fwhm: float, found: list[stars.Star], image: Sectioned
 ) -> tuple[PsfMap, float]:
-    factor = refine.outer_wings(psfs, fwhm, found, image)
+    edges, reach = spikes.wing_reach(psfs, fwhm, found, image)
+    factor = np.interp(measure.radii(psfs.stamps.shape[1:]), [edges[0] - fwhm, *edges], [1, *reach])
     held = float((psfs.at(found[0].x, found[0].y) * factor).sum())
     share = enclosed * held / (enclosed * held + (1 - enclosed) * factor[0, 0])
     return replace(psfs, stamps=psfs.stamps * factor / held), share

@@ -7,7 +7,7 @@ import numpy as np
 from sfftcore.image import Array
 from sfftcore.observation import Description, Pointing
 from sfftcore.psf import coverage, measure, model
-from sfftcore.psf.transform import detector_axes, integrate_pixels, pixel_size, regrid
+from sfftcore.psf.transform import detector_axes, integrate_pixels, pixel_size, regrid, unaliased
 from sfftcore.psfmap import PsfMap
 
 ANY_ROLL = np.arange(0, 180, 7.5)  # Their mean stands for an unknown position angle.
@@ -41,7 +41,11 @@ def from_image_frame(
     ratio = pixel_size(image_axes) / scale_arcsec if scale_arcsec else 1.0
     ratio = 1.0 if abs(ratio - 1) < SAME_SCALE else ratio
     stamp = stamp if effective else integrate_pixels(stamp, ratio)
-    return regrid(stamp, image_axes / ratio, image_axes)
+    return _sampled(stamp, image_axes / ratio, image_axes)
+
+
+def _sampled(stamp: Array, axes: Array, new_axes: Array) -> Array:
+    return regrid(unaliased(stamp, axes, new_axes), axes, new_axes)
 
 
 def from_detector_frame(
@@ -51,7 +55,7 @@ def from_detector_frame(
     for width in boxes:
         stamp = integrate_pixels(stamp, width / scale_arcsec, recorded=False)
     angles = ANY_ROLL if angle is None else [angle]
-    turned = [regrid(stamp, detector_axes(each, scale_arcsec), axes) for each in angles]
+    turned = [_sampled(stamp, detector_axes(each, scale_arcsec), axes) for each in angles]
     return np.mean([measure.core(each, len(turned[0]) // 2) for each in turned], axis=0)
 
 

@@ -1,7 +1,8 @@
 """The three smooth ways in which a real PSF departs from its model.
 
 Each multiplies the transfer function by exp(-amount x mode). An amount of 0.01 makes a fit of the
-unchanged PSF lose 1% of the flux.
+unchanged PSF lose 1% of the flux. Ripples may follow them: bands of frequency that are each a little
+off. Without those, the small faults of a pupil that all stars share would pass for a wide halo.
 """
 
 import numpy as np
@@ -13,8 +14,11 @@ from sfftcore.psf import measure
 SCATTER_IN_FWHM = (0.5, 2.5)
 BLUR_LIMIT = 3  # A negative blur must not raise the frequencies that the telescope does not pass.
 WIDENINGS = ((1, 1.0), (3, 0.03), (10, 0.003))  # Of a prior, and the odds of each.
-OUTLIER_CHI2 = 12
+OUTLIER_CHI2 = 9  # Above what is expected.
 COUNT = 1 + len(SCATTER_IN_FWHM)
+RIPPLES = np.arange(1.0, 7)  # Their middles, in radians per FWHM. A telescope passes up to about 7.
+RIPPLE_PRIOR = 1.0  # Of the transfer function, over the prior of the flux.
+WITH_RIPPLES = COUNT + len(RIPPLES)
 
 
 def frequencies(size: int) -> tuple[Array, Array]:
@@ -28,27 +32,34 @@ class Modes:
         core = measure.core(psf, int(12 * self.fwhm))
         power = abs(np.fft.rfft2(core)) ** 2
         power[:, 0] /= 2
-        self._losses = (self._raw(len(core)) * power).sum(axis=(1, 2)) / power.sum()
+        losses = (self._raw(len(core)) * power).sum(axis=(1, 2)) / power.sum()
+        self._units = np.r_[losses[:COUNT], np.ones(len(RIPPLES))]
+        self.losses = losses / self._units  # The share of the flux that a unit of each costs.
 
     def _raw(self, size: int) -> Array:
         k = np.hypot(*frequencies(size)) * self.fwhm
         blur = -np.expm1(-((k / measure.FWHM_PER_SIGMA) ** 2) / 2 / BLUR_LIMIT)
-        return np.array([blur, *(-np.expm1(-k * radius) for radius in SCATTER_IN_FWHM)])
+        scatter = [-np.expm1(-k * radius) for radius in SCATTER_IN_FWHM]
+        ripples = [np.cos(np.pi / 2 * np.minimum(abs(k - middle), 1)) ** 2 for middle in RIPPLES]
+        return np.array([blur, *scatter, *ripples])
 
-    def on(self, size: int) -> Array:
+    def on(self, size: int, count: int = COUNT) -> Array:
         """[mode, ky, kx] for a real FFT of this size."""
-        return self._raw(size) / self._losses[:, None, None]
+        return (self._raw(size) / self._units[:, None, None])[:count]
 
     def applied(self, stamps: Array, amounts: Array) -> Array:
         """The stamps with these amounts of the modes. Light may leave them."""
         side = stamps.shape[-1]
         size = 2 * (3 * side // 4 + 1)
-        gain = np.exp(-np.tensordot(amounts, self.on(size), 1))
+        gain = np.exp(-np.tensordot(amounts, self.on(size, len(amounts)), 1))
         return np.fft.irfft2(np.fft.rfft2(stamps, (size, size)) * gain)[..., :side, :side]
 
 
 def combine(
-    evidence: list[tuple[Array, Array]], amounts: Array, prior: float
+    evidence: list[tuple[Array, Array]],
+    amounts: Array,
+    prior: float,
+    widenings: tuple[tuple[float, float], ...] = WIDENINGS,
 ) -> tuple[Array, Array]:
     """The amounts of the modes and their covariance, from each source's normal equations.
 
@@ -57,12 +68,13 @@ def combine(
     sources together refute it.
     """
     normals, sides = (np.array(each) for each in zip(*evidence, strict=True))
-    step, trust = np.zeros(COUNT), np.ones(len(normals))
+    count, trust = len(amounts), np.ones(len(normals))
+    spreads = prior * np.where(np.arange(count) < COUNT, COUNT**-0.5, RIPPLE_PRIOR)
     for _ in range(6):
         normal, side = np.tensordot(trust, normals, 1), trust @ (sides + normals @ amounts)
         options = []
-        for widening, odds in WIDENINGS:
-            precision = np.eye(COUNT) * COUNT / (prior * widening) ** 2
+        for widening, odds in widenings:
+            precision = np.diag((spreads * widening) ** -2)
             covariance = np.linalg.inv(normal + precision)
             fit = side @ covariance @ side + np.linalg.slogdet(covariance @ precision)[1]
             options.append((fit / 2 + np.log(odds), covariance))
@@ -73,6 +85,6 @@ def combine(
             "ni,nij,nj->n", left, np.linalg.pinv(normals, 1e-9, hermitian=True), left
         )
         # Over the usual misfit, so that errors which are all too small are not taken for outliers.
-        usual = max(np.median(misfit) / (COUNT - 0.6), 1) if len(misfit) > 2 else 1
-        trust = 1 / usual / (1 + (misfit / usual / OUTLIER_CHI2) ** 2)
+        usual = max(np.median(misfit) / (count - 0.6), 1) if len(misfit) > 2 else 1
+        trust = 1 / usual / (1 + (misfit / usual / (count + OUTLIER_CHI2)) ** 2)
     return amounts + step, covariance

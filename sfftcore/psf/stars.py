@@ -1,9 +1,8 @@
 """Tells an image's stars from its galaxies and its cosmic rays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from sfftcore import stats
 from sfftcore.image import Array, Box, Sectioned
@@ -16,17 +15,18 @@ PEAK_SIGMA = 15  # A fainter source's width is too uncertain to call it a star.
 MIN_RADIUS = 0.9  # Half-light radii of stars: in pixels, and over the FWHM of a known PSF.
 MIN_RADIUS_IN_FWHM, MAX_RADIUS_IN_FWHM = 0.4, 1.1
 RADIUS_RATIO = 1.4  # Over the most compact sources' radius, the largest that a star can have.
-MAX_TRIED = 100
-STAMP_IN_FWHM, FIT_IN_FWHM = 8, 3  # Radii: of a star's stamp, and of the fit of its core.
-MODEL_ERROR = 0.05  # Of each pixel, so that a fit follows the whole core and not the peak alone.
+MAX_TRIED = 80
+STAMP_IN_FWHM, FIT_IN_FWHM = 4, 2  # Radii: of what gives a star's sky, and of the fit of its core.
 # A blur is the share of the flux that a fit of the starting PSF loses to it.
 BLUR_RANGE = (-0.35, 0.45)
 LOCUS_WIDTH = 0.05  # Stars agree in blur to this; galaxies scatter over far more.
+STAR_SCATTER = 0.01  # Of the blur, from the stars' colours and their places within a pixel.
 LONE_BLUR, LONE_MISFIT = 0.05, 0.1  # Without a locus, what is no blurrier than the model is a star.
 MAX_MISFIT = 0.15  # Root of the residual's share of the core's power.
 MAX_MISSING = 0.1  # Of the light in the core.
 TREND_STARS, TREND_SIGMA = 6, 3.5  # What a change of the blur across the field must rest on.
-STEPS = 6
+STEPS, SETTLED = 6, 0.003
+CORRELATED = 1.5  # Drizzled noise on the scale of a core, over that of one pixel.
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,7 @@ class Star:
     flux: float
     blur: float
     misfit: float
-    profile: Array  # Centred and over `flux`; NaN on holes and on neighbours.
-    variance: float  # Of a pixel of `profile`.
-    smooth_variance: float  # What a pixel counts for in a wide sum, with the host and neighbours.
+    blur_error: float
 
 
 def compact(catalog: Array, fwhm: float | None) -> Array:
@@ -84,11 +82,12 @@ def blur_trend(stars: list[Star]) -> Array:
     flat = np.array([np.median(blur), 0, 0])
     if len(stars) < TREND_STARS:
         return flat
+    root = 1 / np.hypot([star.blur_error for star in stars], STAR_SCATTER)
     design = np.array([(1, star.x, star.y) for star in stars])
-    plane = np.linalg.lstsq(design, blur)[0]
-    left = ((blur - design @ plane) ** 2).sum()
-    gain = ((blur - blur.mean()) ** 2).sum() - left
-    return plane if gain > TREND_SIGMA**2 * left / (len(stars) - 3) else flat
+    plane = np.linalg.lstsq(design * root[:, None], blur * root)[0]
+    left = (((blur - design @ plane) * root) ** 2).sum()
+    gain = (((blur - np.average(blur, weights=root**2)) * root) ** 2).sum() - left
+    return plane if gain > TREND_SIGMA**2 * max(left / (len(stars) - 3), 1) else flat
 
 
 def _fit(psf: Array, modes: Modes, image: Sectioned, x: float, y: float) -> Star | None:
@@ -103,8 +102,6 @@ def _fit(psf: Array, modes: Modes, image: Sectioned, x: float, y: float) -> Star
     flux = stamp[use].sum() / start[use].sum()
     if not flux > 0:
         return None
-    noise = max(float(np.median(error[outer])), stats.width(stamp[outer]))
-    weight = 1 / np.hypot(noise, MODEL_ERROR * flux * np.maximum(start, 0.05 * start.max()))[use]
     (kx, ky), blur = frequencies(len(stamp)), modes.on(len(stamp))[0]
     slopes = np.array(np.broadcast_arrays(1, -1j * kx, -1j * ky, -blur))
     shape, transfer = np.array([x - round(x), y - round(y), 0]), np.fft.rfft2(start)
@@ -112,27 +109,15 @@ def _fit(psf: Array, modes: Modes, image: Sectioned, x: float, y: float) -> Star
         spectrum = transfer * np.exp(np.tensordot(shape, slopes[1:], 1))
         columns = np.fft.irfft2(spectrum * slopes, stamp.shape)
         design = np.column_stack([*columns[:, use], np.ones(use.sum())])
-        solution = np.linalg.lstsq(design * weight[:, None], stamp[use] * weight)[0]
+        solution = np.linalg.lstsq(design, stamp[use])[0]
         if not (flux := solution[0]) > 0:
             return None
         shape += np.clip(solution[1:4] / flux, -0.3, 0.3)
+        if abs(solution[1:4] / flux).max() < SETTLED:
+            break
     misfit = float(np.linalg.norm(stamp[use] - design @ solution) / np.linalg.norm(stamp[use]))
     if not (BLUR_RANGE[0] < shape[2] < BLUR_RANGE[1] and misfit < MAX_MISFIT):
         return None
-    star = Star(round(x) + shape[0], round(y) + shape[1], flux, shape[2], misfit, stamp, 0, 0)
-    expected, centring = flux * columns[0], np.exp(-np.tensordot(shape[:2], slopes[1:3], 1))
-    # What outshines both the noise and the star's own rings and spikes is a neighbour.
-    excess = ndimage.uniform_filter(np.where(known, stamp - expected, 0), 3)
-    neighbours = excess > 4 * stats.width(excess[outer]) + ndimage.maximum_filter(expected, 5)
-    spoiled = ~known | (ndimage.maximum_filter(neighbours, 2 * int(modes.fwhm) + 3) & ~core)
-    profile = np.fft.irfft2(
-        np.fft.rfft2(np.where(spoiled, expected, stamp)) * centring, stamp.shape
-    )
-    width = 2 * int(modes.fwhm) + 1
-    smooth = ndimage.uniform_filter(np.where(spoiled, 0, stamp - expected), width)[~spoiled & ~core]
-    return replace(
-        star,
-        profile=np.where(spoiled, np.nan, profile / flux),
-        variance=(noise / flux) ** 2,
-        smooth_variance=max(noise, width * smooth.std() if smooth.size else np.inf) ** 2 / flux**2,
-    )
+    noise = max(float(np.median(error[outer])), stats.width(stamp[outer]))
+    blur_error = CORRELATED * noise * np.linalg.pinv(design.T @ design)[3, 3] ** 0.5 / flux
+    return Star(round(x) + shape[0], round(y) + shape[1], flux, shape[2], misfit, blur_error)

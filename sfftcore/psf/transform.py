@@ -1,11 +1,13 @@
 """Moves a PSF stamp to pixels of another size, orientation or parity."""
 
 import numpy as np
+import scipy.fft
 from scipy import ndimage
 
 from sfftcore.image import Array
 
 SPLINE_ORDER = 5  # As for the images: it keeps 99.8% of the contrast at half the Nyquist frequency.
+TAPER = 0.2  # Cycles per pixel. A steeper edge would ring further along the axes.
 MAX_RADIUS = 127  # Pixels; wings past this are left to the photometric scale.
 
 
@@ -38,6 +40,23 @@ def integrate_pixels(stamp: Array, ratio: float, recorded: bool = True) -> Array
     response = np.outer(*(np.sinc(f * ratio) / np.sinc(f * recorded) for f in frequencies))
     blurred = np.fft.irfft2(np.fft.rfft2(padded) * response, padded.shape)
     return blurred[margin:-margin, margin:-margin]
+
+
+def unaliased(stamp: Array, axes: Array, new_axes: Array) -> Array:
+    """The stamp without the detail that larger pixels, with `new_axes`, would fold back.
+
+    How that detail falls on the pixels depends on a source's place among them, and it averages
+    out. Left in, it would make the PSF of a source in the middle of a pixel, which is the sharpest.
+    """
+    matrix = np.linalg.solve(axes, new_axes)
+    if pixel_size(matrix) < 1.2:
+        return stamp
+    size = scipy.fft.next_fast_len(max(stamp.shape) + int(8 * pixel_size(matrix)), real=True)
+    along = np.meshgrid(np.fft.rfftfreq(size), np.fft.fftfreq(size))
+    # A half at the Nyquist frequency, where the detail from its two sides adds up.
+    edges = np.clip((0.5 - abs(np.tensordot(matrix.T, along, 1))) / TAPER + 0.5, 0, 1)
+    spectrum = scipy.fft.rfft2(stamp, (size, size)) * edges.prod(axis=0)
+    return scipy.fft.irfft2(spectrum, (size, size))[: stamp.shape[0], : stamp.shape[1]]
 
 
 def regrid(stamp: Array, axes: Array, new_axes: Array, average: bool = False) -> Array:
