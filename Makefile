@@ -59,7 +59,7 @@ generated: .venv/.ready
 # properimage depends on a package whose build needs pkg_resources, which new setuptools lacks.
 .venv-peers/.ready: envs/constraints.txt
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip $(PINNED) "setuptools<81" wheel sfft ducc0 pyfftw
+	.venv-peers/bin/pip $(PINNED) "setuptools<81" wheel sfft pyfftw
 	.venv-peers/bin/pip $(PINNED) --no-build-isolation ois properimage
 	touch $@
 

@@ -1,260 +1,204 @@
-"""`make bench`: us against the peers, each stage at three sizes, and the speed targets."""
+"""`make bench`: the time and memory of whole runs, with default settings unless a row says so.
+
+An FFT is one single-thread float64 scipy.fft.rfft2 of the frame, timed in the same run.
+"""
 
 import argparse
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
-import tempfile
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+import timeit
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
+import common
 import numpy as np
 import scipy.fft
-import stages
-from common import (
-    ABELL,
-    AS_GIVEN,
-    CPU,
-    THREADS,
-    abell_pair,
-    fastest,
-    print_table,
-    read_image,
-    require_data,
-    run_workflow,
-    settings_for,
-    three_widths,
-    tiled,
-)
-from mosaics import write_pair
+from astropy.io import fits
+from common import ABELL, CPU, THREADS, print_columns, print_table, run_workflow
+from fields import write_repeated
 
-from sfftcore import backend, pipeline, stats
-from sfftcore.difference.decorrelate import Subtraction, decorrelate
-from sfftcore.difference.noise import error_map
-from sfftcore.image import Box, Frame, Pair
-from sfftcore.match.crossconvolve import Filters, convolved_pair, fill_missing
-from sfftcore.match.fit import MAX_GAIN_SQUARED, fit_kernel
-from sfftcore.match.fitted import Fit
-from sfftcore.options import DecorrelationOptions, NoiseOptions
+from sfftcore import stats
+from sfftcore.image import Box
+from sfftcore.io.files import read_json
+from sfftcore.match.crossconvolve import convolved_pair, fill_missing
+from sfftcore.match.fit import MAX_GAIN_SQUARED
+from sfftcore.match.sizes import kernel_options
 from sfftcore.runner.job import peak_megabytes
 from sfftcore.sfft import normal, penalty, solver
 from sfftcore.sfft.kernel import Model
+from sfftcore.survey.settings import in_memory
 
-DECORRELATION = DecorrelationOptions.of(settings_for("paper")["decorrelation"])
-EXACT = NoiseOptions("exact", 0, False)
+BANDS = ("F115W", "F150W", "F200W", "F277W", "F356W", "F444W")
+EXACT_PAPER = {"preset": "paper", "noise": {"method": "exact"}}
 
 
-def peers(folder: Path, python: str) -> None:
-    pair = abell_pair(folder / "abell", **AS_GIVEN)
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    fft: float
+    megabytes: int  # Of the largest job.
+
+    def __str__(self):
+        return f"{self.seconds:.0f} s, {self.seconds / self.fft:,.0f} FFTs, {self.megabytes} MB"
+
+
+def fastest(work, repeats):
+    return min(timeit.repeat(work, number=1, repeat=repeats))
+
+
+def timed(folder, settings, side):
+    """From the command to the report. Prints each stage's share."""
+    shutil.rmtree(folder / "results", ignore_errors=True)
+    seconds, frame = run_workflow(folder, settings), np.random.default_rng(0).random((side, side))
+    fft = fastest(lambda: scipy.fft.rfft2(frame, workers=1), 9 if side < 4000 else 3)
+    peaks = {}
+    for log in (folder / "results/logs").rglob("*.log"):
+        for megabytes in re.findall(r"Peak memory: (\d+)", log.read_text()):
+            rule = log.name.split(".")[0]
+            peaks[rule] = max(peaks.get(rule, 0), int(megabytes))
+    stages = read_json(common.pair_folder(folder) / "quality.json")["seconds"]
+    columns = {
+        "seconds": {stage: f"{value:.1f}" for stage, value in stages.items()},
+        "FFTs": {stage: f"{value / fft:.0f}" for stage, value in stages.items()},
+        "peak MB": peaks,
+    }
+    print_columns(f"{folder.name}: {seconds:.0f} s in all, and {fft:.3f} s for an FFT", columns)
+    return Run(seconds, fft, max(peaks.values()))
+
+
+@cache
+def repeated(folder, side, kind="deep"):
+    folder = folder / f"{kind}-{side}"
+    settings = {"epochs": str(write_repeated(folder, side, kind == "crowded"))}
+    run = timed(folder, {**settings, **(EXACT_PAPER if kind == "paper" else {})}, side)
+    for path in folder.rglob("*.fits"):
+        path.unlink()
+    return run
+
+
+def pair(folder, options):
+    """one pair, from the command to the report"""
+    return f"{options.side} x {options.side} pair", repeated(folder, options.side)
+
+
+def paper(folder, options):
+    """the same with `preset: paper` and exact noise"""
+    label = f"{options.side} x {options.side} pair, `preset: paper` and exact noise"
+    return label, repeated(folder, options.side, "paper")
+
+
+def abell(folder, _):
+    """the paper's real pair"""
+    return "Abell 2744", timed(folder / "abell", common.ABELL_LIST, 900)
+
+
+def dry(folder, options):
+    """a dry run of all pairs of many epochs in six filters"""
+    folder, lines = folder / "dry", ["epoch\tfilter\timage\tpsf\tmjd"]
+    write_repeated(folder, 900)
+    for n in range(options.epochs):
+        shutil.copy(folder / "01.fits", folder / f"epoch{n}.fits")
+        lines += [f"{n}\t{band}\tepoch{n}.fits\t01_psf.fits\t{60000 + n}" for band in BANDS]
+    (folder / "epochs.tsv").write_text("\n".join(lines))
+    seconds = run_workflow(folder, {"epochs": "epochs.tsv", "pairs": "all"}, "--dry-run")
+    pairs = len(BANDS) * options.epochs * (options.epochs - 1) // 2
+    return f"dry run of {pairs:,} pairs", f"{seconds:.0f} s"
+
+
+def scaling(folder, options, kind="deep"):
+    """ten times the pixels of `pair`"""
+    small, large = (repeated(folder, round(options.side * n**0.5), kind) for n in (1, 10))
+    ratios = f"{large.seconds / small.seconds:.1f}, {large.megabytes / small.megabytes:.2f} times"
+    return f"ten times the pixels of a {kind} field: time, peak memory", ratios
+
+
+def crowded(folder, options):
+    """ten times the pixels, in a crowded field"""
+    return scaling(folder, options, "crowded")
+
+
+def huge(folder, _):
+    """a pair of 12,000 pixels on a side; only when named"""
+    return "12,000 x 12,000 pair", repeated(folder, 12_000)
+
+
+@cache
+def shared_problem(folder):
+    """Writes the peers' inputs. Returns our seconds, and our difference, for a polynomial kernel."""
+    aligned = [f"results/main/F200W/aligned/{epoch}.fits" for epoch in common.EPOCHS]
+    run_workflow(folder, common.AS_GIVEN, *aligned)
+    frames = common.aligned_pair(folder)
     # sfft wraps around the frame and we pad it, so the mask keeps a kernel's reach off the edges.
-    mask = np.pad(read_image(ABELL / "published_mask.fits")[11:-11, 11:-11] > 0, 11)
-    reference, science = convolved_pair(pair, True, CPU)
-    plain = dict(zip(("reference", "science"), fill_missing(pair), strict=True))
-    np.savez(
-        folder / "inputs.npz",
-        convolved_reference=reference,
-        convolved_science=science,
-        mask=mask,
-        **plain,
-    )
-    changes = {"form": "polynomial", "scale": {"form": "entangled"}}
-    options = pipeline.kernel_options(settings_for("paper", kernel=changes)["kernel"], pair)
-    model = Model.of(options, pair.shape)
-    excess = (options.tolerance * pair.sky_sigma) ** 2 * mask.sum() / MAX_GAIN_SQUARED
+    mask = np.pad(fits.getdata(ABELL / "published_mask.fits")[11:-11, 11:-11] > 0, 11)
+    reference, science = convolved_pair(frames, True, CPU)
+    plain = dict(zip(("reference", "science"), fill_missing(frames), strict=True))
+    convolved = {"convolved_reference": reference, "convolved_science": science}
+    np.savez(folder / "inputs.npz", mask=mask, **convolved, **plain)
+    kernel = {"form": "polynomial", "scale": {"form": "entangled"}, "half_width": 11}
+    section = in_memory({"preset": "paper", "kernel": kernel})["kernel"]
+    options = kernel_options(section, 0.031, 2.2, Box.of(frames.shape))
+    model = Model.of(options, frames.shape)
+    excess = (options.tolerance * frames.sky_sigma) ** 2 * mask.sum() / MAX_GAIN_SQUARED
     stop = solver.Stop(excess, options.max_iterations)  # As the workflow stops.
 
     def ours():
         # As in sfft, the background is fitted to the masked images' zeros as well.
-        sky = normal.sky_terms(model, np.zeros(pair.shape), ~mask, CPU)
-        system = normal.with_sky(
-            *normal.normal_equations(model, reference, science, mask, CPU), sky
-        )
+        sky = normal.sky_terms(model, np.zeros(frames.shape), ~mask, CPU)
+        equations = normal.normal_equations(model, reference, science, mask, CPU)
+        system = normal.with_sky(*equations, sky)
         kernel, _ = solver.solve(*system, penalty.tikhonov(model, 0, False), stop, CPU)
-        return kernel, science - kernel.apply(reference, CPU) - kernel.background()
+        return science - kernel.apply(reference, CPU) - kernel.background()
 
-    seconds, (kernel, raw) = fastest(ours, 5)
-    subtraction = Subtraction(pair, Fit(kernel, Filters.of(pair, True), 0, False), DECORRELATION)
-    error = error_map(subtraction, EXACT, 0, CPU)
+    return fastest(ours, 5), peak_megabytes(), ours()
 
-    def snr(image):
-        return (
-            decorrelate(
-                np.pad(image.astype(np.float32), subtraction.cells(DECORRELATION.margin).pad),
-                subtraction,
-                CPU,
-            )
-            / error
-        )
 
-    rows = [
-        [
-            "sfft-survey, polynomial",
-            f"{seconds:.2f}",
-            "1",
-            peak_megabytes(),
-            three_widths(snr(raw), pair, mask),
-        ]
-    ]
+def peer(folder, options, name):
+    """Its time and memory against ours, and how far its difference is from ours."""
+    folder = folder / "peers"
+    seconds, megabytes, ours = shared_problem(folder)
+    script = Path(__file__).with_name("peers.py")
     threads = dict.fromkeys(("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"), str(THREADS))
-    for name in ("sfft", "ois", "properimage", "ffts"):
-        command = [python, Path(__file__).with_name("peers.py"), folder, str(THREADS), name]
-        run = subprocess.run(
-            command, capture_output=True, text=True, env={**os.environ, **threads}, cwd=folder
-        )
-        if run.returncode:
-            rows.append(
-                [name, f"does not run: {run.stderr.strip().splitlines()[-1][:110]}", "", "", ""]
-            )
-            continue
-        result, image = json.loads(run.stdout.splitlines()[-1]), np.load(folder / f"{name}.npy")
-        if name == "ffts":
-            print_table(
-                "One float32 FFT, one thread",
-                ["library", "ns per pixel"],
-                [(k, f"{v:.1f}") for k, v in result["seconds"].items()],
-            )
-            continue
-        if name == "sfft":
-            inner = np.s_[80:-80, 80:-80]
-            apart = (
-                abs(image - raw)[inner].max() / stats.width(raw),
-                np.nanmax(abs(snr(image) - snr(raw))[inner]),
-            )
-            print(
-                "\nLargest difference from sfft, 80 pixels in: {:.1g} sigma; {:.1g} after decorrelation.".format(
-                    *apart
-                )
-            )
-        scaled = (
-            snr(image)
-            if name == "sfft"
-            else image / np.hypot(pair.reference.error, pair.science.error)
-        )
-        if name == "properimage":  # Its difference is in its own units.
-            scaled /= stats.width(scaled[~mask])
-        rows.append(
-            [
-                name,
-                f"{result['seconds']:.1f}",
-                f"{result['seconds'] / seconds:.0f}",
-                result["megabytes"],
-                three_widths(scaled, pair, mask),
-            ]
-        )
-    print_table(
-        "The Abell 2744 pair", ["program", "seconds", "over ours", "peak MB", "SNR widths"], rows
+    command = [os.path.abspath(options.peers), script, folder, str(THREADS), name]
+    run = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | threads, cwd=folder
+    )
+    if run.returncode:
+        return f"does not run: {run.stderr.strip().splitlines()[-1][:110]}", np.nan
+    theirs = json.loads(run.stdout.splitlines()[-1])
+    text = f"{theirs['seconds'] / seconds:.0f} times faster: {seconds:.2f} against {theirs['seconds']:.1f} s, {megabytes} against {theirs['megabytes']} MB"
+    return text, abs(np.load(folder / f"{name}.npy") - ours)[80:-80, 80:-80].max() / stats.width(
+        ours
     )
 
 
-def enlarged(folder: Path, side: int) -> tuple[Pair, np.ndarray]:
-    pair, box = abell_pair(folder / "abell", **AS_GIVEN), Box(0, side, 0, side)
-    frames = (
-        Frame(tiled(f.image, box), tiled(f.error, box), f.psf)
-        for f in (pair.reference, pair.science)
-    )
-    return Pair(*frames), tiled(read_image(ABELL / "published_mask.fits") > 0, box)
+def sfft(folder, options):
+    """the same polynomial problem, against `sfft` on the CPU"""
+    text, apart = peer(folder, options, "sfft")
+    return "the same polynomial problem against `sfft`", f"{text}; {apart:.1g} sigma apart at most"
 
 
-def solve_and_subtract(folder: Path, device: str) -> tuple[float, int, int]:
-    pair, mask = enlarged(folder, 2048)
-    on = backend.select(device, THREADS)
-    convolved, options = (
-        convolved_pair(pair, True, on),
-        pipeline.kernel_options(settings_for("paper")["kernel"], pair),
-    )
-
-    def work():
-        fit = fit_kernel(pair, Filters.of(pair, True), convolved, mask, options, on)
-        return fit, convolved[1] - on.to_host(
-            fit.kernel.apply(on.xp.asarray(convolved[0]), on)
-        ) - fit.kernel.background()
-
-    seconds, (fit, _) = fastest(work, 2)
-    return seconds, peak_megabytes(), fit.iterations
+def ois(folder, options):
+    """that solve against the constant Gaussian kernel of `ois`; only when named"""
+    return "against `ois`", peer(folder, options, "ois")[0]
 
 
-def targets(folder: Path, _: str) -> None:
-    rows = []
-    for device in ("cpu", "gpu"):
-        label = f"solve and subtract, 2048 x 2048, B-spline, {device.upper()}"
-        if backend.select("auto").name != device == "gpu":
-            rows.append([label, "skipped: there is no GPU"])
-            continue
-        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # For its own peak memory.
-            rows.append(
-                [
-                    label,
-                    "{:.1f} s, {} MB, {} iterations".format(
-                        *fresh.submit(solve_and_subtract, folder, device).result()
-                    ),
-                ]
-            )
-
-    pair, mask = enlarged(folder, 900)
-    subtraction = Subtraction(
-        pair, pipeline.match_pair(pair, settings_for("paper"), CPU, mask)[1], DECORRELATION
-    )
-    seconds, _ = fastest(
-        lambda: error_map(subtraction, NoiseOptions("montecarlo", 1024, False), 0, CPU), 1
-    )
-
-    def floor(seed: int) -> None:
-        scipy.fft.irfft2(
-            scipy.fft.rfft2(np.random.default_rng(seed).standard_normal(pair.shape, np.float32))
-        )
-
-    least, _ = fastest(lambda: list(CPU.map(floor, range(2 * 1024))), 1)
-    rows.append(
-        [
-            "1024 Monte Carlo samples, 900 x 900",
-            f"{seconds:.1f} s, {seconds / least:.2f} times the draws and round trips ({least:.1f} s)",
-        ]
-    )
-
-    lines = write_pair(folder / "dry", 900).read_text().splitlines()
-    _, _, image, psf = lines[1].split("\t")
-    lines = ["epoch\tfilter\timage\tpsf\tmjd"]
-    for n in range(20):
-        (folder / "dry" / f"{n}.fits").symlink_to(image)
-        lines += [
-            f"{n}\t{band}\t{n}.fits\t{psf}\t{60000 + n}"
-            for band in ("F115W", "F150W", "F200W", "F277W", "F356W", "F444W")
-        ]
-    (folder / "dry/epochs.tsv").write_text("\n".join(lines))
-    seconds = run_workflow(folder / "dry", {"epochs": "epochs.tsv", "pairs": "all"}, "--dry-run")
-    rows.append(["dry run of 20 epochs x 6 filters, all 1,140 pairs", f"{seconds:.0f} s"])
-    print_table("Single targets", ["work", "measured"], rows)
-
-
-def sizes(folder: Path, _: str) -> None:
-    runs = [
-        stages.measure(folder, *each)
-        for each in ((900, "paper"), (2048, "paper"), (6500, "paper"), (2048, "best"))
-    ]
-    stages.report(runs)
-    small, large = runs[1:3]
-    memory = max(large.peaks.values()) / max(small.peaks.values())
-    print(
-        f"\nTen times the pixels: {large.wall / small.wall:.1f} times the time, {memory:.2f} times the peak memory."
-    )
-    print(f"best over paper, exact noise: {runs[3].wall / small.wall:.1f} times the time.")
-
-
-def huge(folder: Path, _: str) -> None:
-    stages.report([stages.measure(folder, 12_000, "paper")])
+def zogy(folder, options):
+    """that solve against `properimage`; only when named"""
+    return "against `properimage`", peer(folder, options, "properimage")[0]
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, targets, sizes, huge)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", default=["peers", "targets", "sizes"], help=f"of {', '.join(parts)}"
-    )
     parser.add_argument("--peers", default=sys.executable, help="the Python that has the peers")
-    arguments = parser.parse_args()
-    require_data()
-    with tempfile.TemporaryDirectory() as scratch:
-        for name in arguments.parts:
-            parts[name](Path(scratch), os.path.abspath(arguments.peers))
+    parser.add_argument("--side", type=int, default=2048, help="of the pair, in pixels")
+    parser.add_argument("--epochs", type=int, default=20, help="in the dry run")
+    # The peers come first, while this process's peak memory is still their problem's alone.
+    rows = common.run_parts(
+        parser, (sfft, pair, paper, abell, dry, scaling, crowded), (ois, zogy, huge)
+    )
+    print_table("Summary", ["work", "measured"], rows)

@@ -1,30 +1,29 @@
 """What the benchmarks and the validation share: the real pair, workflow runs and tables."""
 
+import argparse
 import os
-import re
 import subprocess
 import sys
+import tempfile
 import time
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import yaml
 
 from sfftcore import backend
-from sfftcore.detect import verdict as quality
-from sfftcore.image import Array, Box, Pair
-from sfftcore.io.fitsfile import open_plane
+from sfftcore.image import Pair
 from sfftcore.io.product import open_product
-from sfftcore.survey.settings import Settings, in_memory, merged
+from sfftcore.survey.settings import Settings
 
 DATA = Path(os.environ.get("SFFT_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 ABELL = DATA / "abell2744"
 EPOCHS = ("2022-06-29", "2022-11-02")
+ABELL_LIST = {"epochs": str(ABELL / "epochs.tsv")}
+AS_GIVEN = {**ABELL_LIST, "preset": "paper", "align": {"refine": False, "subtract_sky": False}}
 THREADS = 2
-AS_GIVEN = {"preset": "paper", "align": {"refine": False, "subtract_sky": False}}
 CPU = backend.cpu(THREADS)
 
 
@@ -33,89 +32,60 @@ def require_data() -> None:
         sys.exit(f"error: the real JWST data is not in {DATA}. Set SFFT_DATA to its folder.")
 
 
-def settings_for(
-    preset: str, half_width: int = 11, knot_spacing: int = 300, **changes: Any
-) -> Settings:
-    kernel = {"half_width": half_width, "knot_spacing": knot_spacing}
-    return in_memory(
-        merged({"preset": preset, "noise": {"method": "exact"}, "kernel": kernel}, changes)
-    )
-
-
-def run_workflow(folder: Path, settings: Settings, *options: str) -> float:
-    """The seconds that `sfft-survey run` takes."""
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / "survey.yaml").write_text(yaml.safe_dump({"device": "cpu", **settings}))
-    command = [sys.executable, "-m", "sfftcore.cli", "run", str(folder / "survey.yaml"), *options]
-    with (folder / "run.log").open("w") as log:
-        start = time.perf_counter()
-        status = subprocess.run(
-            [*command, "--cores", str(THREADS)], stdout=log, stderr=log
-        ).returncode
-    if status:
-        sys.exit((folder / "run.log").read_text()[-3000:])
+def sfft_survey(*arguments: Any) -> float:
+    """The seconds that the command takes."""
+    start = time.perf_counter()
+    command = [sys.executable, "-m", "sfftcore.cli", *map(str, arguments)]
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stdout[-3000:])
     return time.perf_counter() - start
 
 
-def peak_memory(results: Path) -> dict[str, int]:
-    """The most megabytes that any job of each rule took."""
-    peaks: dict[str, int] = defaultdict(int)
-    for log in (results / "logs").rglob("*.log"):
-        if match := re.search(r"Peak memory: (\d+)", log.read_text()):
-            rule = log.name.split(".")[0]
-            peaks[rule] = max(peaks[rule], int(match[1]))
-    return peaks
+def run_workflow(folder: Path, settings: Settings, *options: Any) -> float:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "survey.yaml").write_text(yaml.safe_dump({"device": "cpu", **settings}))
+    return sfft_survey("run", folder / "survey.yaml", *options, "--cores", THREADS)
 
 
-def aligned_pair(folder: Path, settings: Settings, band: str, epochs: Sequence[str]) -> Pair:
-    """Runs the workflow as far as the aligned images, and reads them."""
-    targets = [f"results/main/{band}/aligned/{epoch}.fits" for epoch in epochs]
-    run_workflow(folder, settings, *targets)
+def pair_folder(folder: Path) -> Path:
+    """That of a survey's only pair."""
+    (found,) = folder.glob("results/*/*/pairs/*")
+    return found
+
+
+def aligned_pair(folder: Path) -> Pair:
     frames = []
-    for target in targets:
-        with open_product(folder / target) as product:
+    for path in sorted(folder.glob("results/*/*/aligned/*.fits")):
+        with open_product(path) as product:
             frames.append(product.frame())
     return Pair(*frames)
 
 
-def abell_pair(folder: Path, **settings: Any) -> Pair:
-    return aligned_pair(folder, {"epochs": str(ABELL / "epochs.tsv"), **settings}, "F200W", EPOCHS)
-
-
-def read_image(path: Path, box: Box | None = None) -> Array:
-    with open_plane(str(path)) as plane:
-        return plane.read(box)
-
-
-def three_widths(snr: Array, pair: Pair, mask: Array) -> str:
-    return " / ".join(
-        f"{value:.2f}" for value in quality.widths(quality.pair_regions(snr, pair, mask)).values()
-    )
-
-
-def fastest(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - start)
-    return min(times), result
-
-
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     lines = [header, ["---"] * len(header), *rows]
-    print(
-        f"\n### {title}\n",
-        *("| " + " | ".join(map(str, line)) + " |" for line in lines),
-        sep="\n",
-        flush=True,
-    )
+    rendered = ["| " + " | ".join(map(str, line)) + " |" for line in lines]
+    print(f"\n### {title}\n", *rendered, sep="\n", flush=True)
 
 
-def tiled(image: Array, box: Box) -> Array:
-    """The `box` of an endless mosaic of copies of `image`."""
-    return image[
-        np.ix_(
-            np.arange(box.y0, box.y1) % image.shape[0], np.arange(box.x0, box.x1) % image.shape[1]
-        )
-    ]
+def print_columns(title: str, columns: Mapping[str, Mapping[str, Any]]) -> None:
+    keys = dict.fromkeys(key for column in columns.values() for key in column)
+    rows = [[key, *(column.get(key, "") for column in columns.values())] for key in keys]
+    print_table(title, ["measure", *columns], rows)
+
+
+def run_parts(
+    parser: argparse.ArgumentParser, usual: Sequence[Callable], extra: Sequence[Callable] = ()
+) -> list[Any]:
+    """Calls the parts that the command line names, or the usual ones, with a folder and the options."""
+    parts = {part.__name__: part for part in (*usual, *extra)}
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.epilog = "\n".join(f"{name:11}{part.__doc__}" for name, part in parts.items())
+    parser.add_argument("parts", nargs="*", default=[part.__name__ for part in usual])
+    parser.add_argument("--keep", metavar="DIR", help="work in this folder, and leave it")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"{', '.join(unknown)}: choose from {', '.join(parts)}")
+    require_data()
+    with nullcontext(options.keep) if options.keep else tempfile.TemporaryDirectory() as folder:
+        return [parts[name](Path(folder).resolve(), options) for name in options.parts]

@@ -1,14 +1,17 @@
-"""Pairs with a known truth that are made from real pixels or real PSFs."""
+"""Pairs that are made from real pixels or real PSFs."""
 
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
-from common import DATA, aligned_pair
+from common import ABELL, DATA
 from scipy import ndimage
 
-from sfftcore.image import Array, Pair
+from sfftcore.image import Array, Box
+from sfftcore.io.product import create
+from sfftcore.simulate import skies
+from sfftcore.simulate.mirror import hexagon_psf
 from sfftcore.simulate.observe import grid_of, observe, write_mosaic
 from sfftcore.simulate.scene import Camera, Object, Painter, random_objects
 
@@ -16,6 +19,8 @@ EPOCHS = ("01", "02")
 ROLL_DEG = 40
 CEERS_CAMERA = Camera((1000, 1000), 0.03)
 HOT_PIXELS = 40
+CEERS_ERROR_NJY = 0.8  # Of a change on blank sky.
+CROWD_SIDE = 480
 # The CEERS PSFs stop at 2". STPSF's F444W stamp, scaled to F200W, puts this much light within that.
 CEERS_ENCLOSED = 0.979
 
@@ -94,33 +99,64 @@ def write_uds(folder: Path, band: str, seed: int, sources: Array = np.zeros((0, 
     return folder / "epochs.tsv"
 
 
-def uds_pair(folder: Path, band: str, seed: int) -> Pair:
-    settings = {"epochs": str(write_uds(folder, band, seed)), "psf": {"refine": False}}
-    return aligned_pair(folder, settings, band, EPOCHS)
-
-
-def write_ceers(folder: Path, seed: int) -> tuple[list[Object], Array]:
+def write_ceers(folder: Path, seed: int) -> tuple[list[Object], list[Object], list[Object]]:
     """Galaxies, stars and hot pixels through empirical PSFs, listed with no PSF at all.
 
-    Returns the stars, and the science epoch's true PSF.
+    Returns the stars, and the second epoch's changes on blank sky and on nuclei.
     """
     random, camera = np.random.default_rng(seed), CEERS_CAMERA
     objects = random_objects(random, 30, galaxies=220, stars=10)
+    places = np.mgrid[-14:15:2, -14:15:2].reshape(2, -1).T + random.uniform(-0.5, 0.5, (225, 2))
+    blank = [
+        Object(east, north, CEERS_ERROR_NJY * (7 if n % 2 else random.uniform(10, 60)))
+        for n, (east, north) in enumerate(places)
+        if all(np.hypot(east - o.east, north - o.north) > 0.4 + 3 * o.size_arcsec for o in objects)
+    ]
+    cores = [(o, o.flux_njy * o.core_share) for o in objects[:-10:2]]
+    nuclear = [
+        Object(o.east, o.north, core * random.uniform(0.3, 1)) for o, core in cores if core > 30
+    ]
     for epoch, pointings, roll in zip(EPOCHS, ("12", "36"), (0, ROLL_DEG), strict=True):
         psf = turned(fits.getdata(DATA / f"ceers_psf/f200w_pointings{pointings}.fits"), roll)
         painter = Painter(camera, CEERS_ENCLOSED * psf, blur=0.2, pixel_response=False)
-        image, error = observe(painter.paint(objects), camera, 0.005, random)
-        image[*random.integers(0, 1000, (2, HOT_PIXELS))] += 0.005 * 10 ** random.uniform(
-            1, 2.5, HOT_PIXELS
-        )
-        write_mosaic(
-            folder / f"{epoch}.fits",
-            image,
-            error,
-            grid_of(camera),
-            FILTER="F200W",
-            PA_APER=roll,
-            EXPMID=60000 + roll,
-        )
+        light = painter.paint(objects + blank + nuclear if roll else objects)
+        image, error = observe(light, camera, 0.005, random)
+        hot = 0.005 * 10 ** random.uniform(1, 2.5, HOT_PIXELS)
+        image[*random.integers(0, 1000, (2, HOT_PIXELS))] += hot
+        cards = {"FILTER": "F200W", "PA_APER": roll, "EXPMID": 60000 + roll}
+        write_mosaic(folder / f"{epoch}.fits", image, error, grid_of(camera), **cards)
     (folder / "epochs.tsv").write_text("epoch\timage\n01\t01.fits\n02\t02.fits\n")
-    return objects[-10:], painter.listed_psf(66)
+    return objects[-10:], blank, nuclear
+
+
+def write_repeated(folder: Path, side: int, crowded: bool = False) -> Path:
+    """A pair of any size: Abell 2744 or a crowd of stars, repeated to fill the frame.
+
+    The second epoch's grid is a fraction of a pixel off, so that it has to be resampled.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    random, rows = np.random.default_rng(0), ["epoch\tfilter\timage\tpsf"]
+    for n, (epoch, stem) in enumerate(zip(EPOCHS, sorted(ABELL.glob("*_psf.fits")), strict=True)):
+        if crowded:
+            painter = Painter(Camera((CROWD_SIDE,) * 2, 0.031), hexagon_psf(2, 0.031, ROLL_DEG * n))
+            light = painter.crowd(skies.crowded(np.random.default_rng(0)).crowd, margin=0)
+            (image, error), psf = (
+                observe(light, painter.camera, 0.005, random),
+                painter.listed_psf(),
+            )
+        else:
+            names = (str(stem).replace("_psf", end) for end in ("", "_noise", "_psf"))
+            image, error, psf = (np.nan_to_num(fits.getdata(name)) for name in names)
+        shift = n * np.array([0.4, 0.3])
+        image = np.fft.ifft2(ndimage.fourier_shift(np.fft.fft2(image), shift[::-1])).real
+        grid = grid_of(Camera((side, side), 0.031))
+        grid.wcs.wcs.crpix += shift
+        with create(folder / f"{epoch}.fits", grid.shape, ["SCI", "ERR"], grid) as writer:
+            for box in Box.of(grid.shape).blocks(2048):
+                y, x = (np.arange(part.start, part.stop) % len(image) for part in box.slices)
+                writer.write("SCI", image[np.ix_(y, x)], box)
+                writer.write("ERR", error[np.ix_(y, x)], box)
+        fits.writeto(folder / f"{epoch}_psf.fits", psf, overwrite=True)
+        rows.append(f"{epoch}\tF200W\t{epoch}.fits\t{epoch}_psf.fits")
+    (folder / "epochs.tsv").write_text("\n".join(rows) + "\n")
+    return folder / "epochs.tsv"

@@ -63,26 +63,6 @@ def properimage(data):
     return difference, time.perf_counter() - start
 
 
-def ffts(_):
-    """Nanoseconds per pixel of each library's forward transform, on our usual batch of patches."""
-    import timeit
-
-    import ducc0
-    import pyfftw
-    import scipy.fft
-
-    batch = np.random.default_rng(0).random((16, 192, 192), np.float32)
-    libraries = {
-        "scipy.fft": lambda: scipy.fft.rfft2(batch),
-        "ducc0": lambda: ducc0.fft.r2c(batch, axes=(1, 2)),
-        "pyfftw": pyfftw.builders.rfft2(batch, planner_effort="FFTW_MEASURE", threads=1),
-    }
-    return np.zeros(1), {
-        name: min(timeit.repeat(f, number=1, repeat=30)) / batch.size * 1e9
-        for name, f in libraries.items()
-    }
-
-
 with contextlib.redirect_stdout(io.StringIO()):
     image, timing = globals()[PEER](np.load(FOLDER / "inputs.npz"))
 np.save(FOLDER / f"{PEER}.npy", np.asarray(image))

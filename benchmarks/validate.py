@@ -1,370 +1,372 @@
-"""`make validate`: the science figures of docs/validation.md, for both presets side by side."""
+"""`make validate`: the science figures of docs/validation.md, from runs of the workflow.
+
+With --keep, a study that is asked for again reruns only what the code's changes touch.
+"""
 
 import argparse
-import tempfile
-from pathlib import Path
 
 import fields
 import numpy as np
 import sep
+import truth
+from astropy.io import fits
+from astropy.table import Table
 from common import (
     ABELL,
+    ABELL_LIST,
     AS_GIVEN,
     CPU,
     EPOCHS,
-    abell_pair,
     aligned_pair,
+    pair_folder,
+    print_columns,
     print_table,
-    read_image,
-    require_data,
-    settings_for,
-    three_widths,
+    run_parts,
+    run_workflow,
 )
 from scipy import ndimage
 
-from sfftcore import pipeline, sources, stats
-from sfftcore.detect import verdict as quality
-from sfftcore.detect.census import measure_sources
-from sfftcore.detect.hosts import find_hosts
-from sfftcore.difference import stack
+import sfftcore
+from sfftcore import sources, stats
+from sfftcore.detect import photometry
 from sfftcore.grid import magnitude
 from sfftcore.image import Frame, Pair
-from sfftcore.io import alardlupton
-from sfftcore.io.mosaic import Source, describe
-from sfftcore.match import crossvalidate
-from sfftcore.options import DecorrelationOptions
+from sfftcore.io.files import read_json
+from sfftcore.io.product import open_product
+from sfftcore.pipeline import chain
 from sfftcore.psf import measure
-from sfftcore.simulate.observe import grid_of
-from sfftcore.studies import injection, methods
+from sfftcore.simulate.skies import SKIES
+from sfftcore.studies import injection
+from sfftcore.survey.settings import in_memory
 
-PRESETS = ("paper", "best")
-SEED = 1000  # The constants were tuned on seeds below 10.
-AT_2022ACEW, G2, P1 = (3.5295458, -30.3648780), (282, 626), (278, 640)
-
-
-def abell_grid():
-    return describe(Source(str(ABELL / f"{EPOCHS[0]}_f200w.fits"))).grid
-
-
-def side_by_side(title, columns):
-    print_table(
-        title,
-        ["measure", *columns],
-        [
-            [key, *(column[key] for column in columns.values())]
-            for key in next(iter(columns.values()))
-        ],
-    )
+AT_2022ACEW, G2, P1 = (289.7, 615.5), (282, 626), (278, 640)
+ABELL_PAIR = f"results/main/F200W/pairs/{'__'.join(EPOCHS)}"
+UDS_BANDS = ("F115W", "F444W")
+EXACT = {"noise": {"method": "exact"}}
+PRESETS = {"paper": {"preset": "paper", **EXACT}, "best": {}}
 
 
-def passed_near(result, x, y, radius):
-    peaks = result.detection.peaks
-    return peaks[(peaks["flags"] == b"") & (np.hypot(peaks["x"] - x, peaks["y"] - y) < radius)]
+def widths(figures):
+    return " / ".join(f"{value or np.nan:.2f}" for value in figures["snr_sigma"].values())
 
 
-def published(folder):
-    pair, mask = (
-        abell_pair(folder / "given", **AS_GIVEN),
-        read_image(ABELL / "published_mask.fits") > 0,
-    )
-    result = pipeline.subtract_pair(
-        pair, settings_for("paper", noise={"method": "montecarlo"}), CPU, mask
-    )
-    snr = result.image / result.error
-    ours, theirs = (
-        quality.pair_regions(each + 0 * snr, pair, mask)
-        for each in (snr, read_image(ABELL / "published_snr.fits"))
-    )
-    rows = [
-        [
-            name,
-            f"{stats.width(ours[name]):.2f}",
-            f"{stats.width(theirs[name]):.2f}",
-            f"{np.corrcoef(ours[name], theirs[name])[0, 1]:.3f}",
-        ]
-        for name in ours
-    ]
-    print_table(
-        "The published SNR map", ["region", "our width", "published width", "correlation"], rows
-    )
+def quality(folder):
+    return read_json(pair_folder(folder) / "quality.json")
 
 
-def real(folder):
-    pair, grid, columns = abell_pair(folder / "abell"), abell_grid(), {}
-    (folder / "bare.tsv").write_text(
-        "epoch\timage\n" + "".join(f"{e}\t{ABELL}/{e}_f200w.fits\n" for e in EPOCHS)
-    )
-    bare = aligned_pair(folder / "bare", {"epochs": str(folder / "bare.tsv")}, "F200W", EPOCHS)
-    x, y = (float(v) for v in grid.pixels(*AT_2022ACEW))
-    from_star = np.hypot(*(np.indices(pair.shape) - np.array(P1[::-1])[:, None, None]))
-    for preset in PRESETS:
-        result = pipeline.subtract_pair(pair, settings_for(preset), CPU)
-        snr, scale = result.image / result.error, grid.njy_per_unit
-        without = pipeline.subtract_pair(bare, settings_for(preset), CPU)
+def plane(folder, name):
+    return fits.getdata(pair_folder(folder) / "difference.fits", name)
 
-        def found(x, y, result=result, scale=scale):
-            near = passed_near(result, x, y, 2.5)
-            text = "{:.1f} sigma, {:.2f} AB, {:.3f} arcsec off"
-            offset = np.hypot(near["x"] - x, near["y"] - y) * grid.pixel_arcsec
-            return (
-                text.format(near["snr"][0], magnitude(near["flux"][0] * scale), offset[0])
-                if len(near)
-                else "not passed"
-            )
 
+def rms_around(snr, x, y):
+    rows, columns = np.indices(snr.shape)
+    return np.sqrt(np.nanmean(snr[np.hypot(columns - x, rows - y) < 7] ** 2))
+
+
+def abell(folder, preset, *targets, **changes):
+    folder = folder / f"abell-{preset}"
+    run_workflow(folder, {**ABELL_LIST, **PRESETS[preset], **changes}, *targets)
+    return folder
+
+
+def uds(folder, band, preset, options, target="quality.json", **changes):
+    epochs = folder / f"uds-{band}-{options.seed}/epochs.tsv"
+    if not epochs.exists():
+        fields.write_uds(epochs.parent, band, options.seed)
+    settings = {"epochs": str(epochs), "psf": {"refine": False}, **PRESETS[preset], **changes}
+    run_workflow(epochs.parent / preset, settings, f"results/main/{band}/pairs/01__02/{target}")
+    return epochs.parent / preset
+
+
+def published(folder, _):
+    """`preset: paper` against the authors' SNR map"""
+    settings = {**AS_GIVEN, "mask": {"file": str(ABELL / "published_mask.fits")}}
+    run_workflow(folder / "published", settings, f"{ABELL_PAIR}/difference.fits")
+    ours, theirs = plane(folder / "published", "SNR"), fits.getdata(ABELL / "published_snr.fits")
+    rows = []
+    for name, region in truth.published_regions().items():
+        values = [snr[region & np.isfinite(ours)] for snr in (ours, theirs)]
+        rows.append(
+            [name, *(f"{stats.width(v):.2f}" for v in values), f"{np.corrcoef(values)[0, 1]:.3f}"]
+        )
+    print_table("The published SNR map", ["region", "our width", "published", "correlation"], rows)
+
+
+def real(folder, options):
+    """the Abell 2744 pair and its known objects"""
+    columns, bare = {}, folder / "bare.tsv"
+    if not bare.exists():
+        bare.write_text(
+            "epoch\timage\n" + "".join(f"{e}\t{ABELL}/{e}_f200w.fits\n" for e in EPOCHS)
+        )
+    for preset in options.presets:
+        run = abell(folder, preset, truth.CANDIDATES)
+        without = abell(folder / "bare", preset, f"{ABELL_PAIR}/quality.json", epochs=str(bare))
+        table, snr = Table.read(run / truth.CANDIDATES), plane(run, "SNR")
+        passed = table[table["passed"]]
+
+        def near(x, y, radius=2.5, passed=passed):
+            return passed[np.hypot(passed["x"] - x, passed["y"] - y) < radius]
+
+        text = "{snr:.1f} sigma, {mag:.2f} AB, reliability {reliability:.2f}, at {x:.1f}, {y:.1f}"
         columns[preset] = {
-            "SNR widths": three_widths(snr, pair, result.mask),
-            "SNR widths with no psf and no error column": three_widths(
-                without.image / without.error, bare, without.mask
-            ),
+            "verdict": quality(run)["verdict"],
+            "SNR widths": widths(quality(run)),
+            "the same with no psf and no error column": widths(quality(without)),
             "peak SNR of AT 2022acew": f"{snr[613:619, 287:293].max():.1f}",
-            "width of SCORE outside the mask": f"{stats.width(result.detection.score[~result.mask]):.2f}",
-            "AT 2022acew": found(x, y),
-            "G2": found(*G2),
-            "passed within 10 pixels of P1": len(passed_near(result, *P1, 10)),
-            "rms SNR within 7 pixels of P1": f"{np.sqrt(np.mean(snr[from_star < 7] ** 2)):.1f}",
-            "5-sigma depth (AB)": f"{magnitude(5 * result.detection.facts['sky_flux_error'] * scale):.2f}",
-            "candidates passed, of all": f"{len(passed_near(result, 0, 0, np.inf))} of {len(result.detection.peaks)}",
+            "width of SCORE on the sky": f"{quality(run)['score_sigma']:.2f}",
+            **{
+                name: text.format(**near(*at)[0]) if len(near(*at)) else "not passed"
+                for name, at in (("AT 2022acew", AT_2022ACEW), ("G2", G2))
+            },
+            "passed within 10 pixels of P1": len(near(*P1, 10)),
+            "rms SNR within 7 pixels of P1": f"{rms_around(snr, *P1):.1f}",
+            "5-sigma depth (AB)": f"{quality(run)['depth_5sigma']:.2f}",
+            "candidates passed, of all": f"{len(passed)} of {len(table)}",
         }
-    side_by_side("The Abell 2744 pair", columns)
+    print_columns("The Abell 2744 pair", columns)
 
 
-def bias(figures):
-    return f"{figures['bias']:+.1%} +- {figures['bias_error']:.1%}"
-
-
-def injected(folder):
-    cases = {"Abell 2744": (abell_pair(folder / "abell"), abell_grid().njy_per_unit, (11, 300), 6)}
-    for band, sizes in (("F115W", (11, 300)), ("F444W", (5, 150))):
-        cases[f"UDS {band}"] = fields.uds_pair(folder / band, band, SEED), 37.607, sizes, 3
-    for name, (pair, scale, sizes, rounds) in cases.items():
-        columns = {}
-        for preset in PRESETS:
-            settings = settings_for(preset, *sizes)
-            clean = pipeline.subtract_pair(pair, settings, CPU)
-            sky_error = clean.detection.facts["sky_flux_error"]
-            trials = injection.run(pair, settings, rounds, sky_error, SEED, CPU)
-            summary, nuclei = injection.summarize(trials, scale), trials[trials["host"] > 0]
-            in_sigmas = trials[trials["host"] == 0]
-            in_sigmas["true_flux"] /= in_sigmas["flux_err"]
-            columns[preset] = {
-                "SNR widths": three_widths(clean.image / clean.error, pair, clean.mask),
-                "sources on the sky, on nuclei": f"{summary['sky']['trials']}, {len(nuclei)}",
-                "stated depth, half recovered (AB)": f"{magnitude(5 * sky_error * scale):.2f}, {summary['half_recovered_mag']:.2f}",
-                "half recovered, less the local depth (mag)": f"{2.5 * np.log10(5 / injection.half_recovered(in_sigmas)):+.2f}",
-                "flux bias on the sky": bias(summary["sky"]),
-                "flux bias on nuclei": bias(summary["nuclei"]),
-                "width of (measured - true) / error: sky, nuclei": f"{summary['sky']['pull_sigma']:.2f}, {summary['nuclei']['pull_sigma']:.2f}",
-            }
-            # Whatever their significance, and below the mask's one magnitude.
-            modest = nuclei[nuclei["true_flux"] < 0.4 * nuclei["host"]]
-            for low, high in ((20, 24.5), (24.5, 26), (26, 29)):
-                chosen = modest[
-                    (magnitude(modest["host"] * scale) >= low)
-                    & (magnitude(modest["host"] * scale) < high)
-                ]
-                kept = (
-                    f"{np.median(chosen['flux'] / chosen['true_flux']):.2f} ({len(chosen)})"
-                    if len(chosen)
-                    else "no trial"
-                )
-                columns[preset][
-                    f"flux kept at 0.1 to 0.4 of a core of {low} to {high} AB (trials)"
-                ] = kept
-        side_by_side(f"Injections: {name}", columns)
-
-
-def simulated(folder, count=4):
-    columns, camera = {}, fields.CEERS_CAMERA
-    truths = [fields.write_ceers(folder / f"ceers{n}", SEED + n) for n in range(count)]
-    variants = {"paper": {"psf": {"source": "model"}}, "best": {}}
-    for preset, changes in variants.items():
-        false, pixels, trials, discs = 0, 0, [], []
-        for n, (stars, true_psf) in enumerate(truths):
-            place = folder / f"ceers{n}"
-            pair = aligned_pair(
-                place / preset,
-                {"epochs": str(place / "epochs.tsv"), **changes},
-                "F200W",
-                fields.EPOCHS,
-            )
-            clean, random = (
-                pipeline.subtract_pair(pair, settings_for(preset), CPU),
-                np.random.default_rng([SEED, n]),
-            )
-            false, pixels = false + len(passed_near(clean, 0, 0, np.inf)), pixels + pair.valid.sum()
-            sky_error = clean.detection.facts["sky_flux_error"]
-            chosen = injection.choose(pair, injection.host_cores(pair), sky_error, random)
-            faint = (chosen["host"] == 0) & (np.arange(len(chosen)) % 2 == 0)
-            chosen["true_flux"][faint] = random.uniform(7.3, 8, faint.sum()) * sky_error
-            changed = Pair(pair.reference, injection.inject(pair.science, chosen, random, true_psf))
-            measured = injection.recover(
-                chosen, pipeline.subtract_pair(changed, settings_for(preset), CPU).detection
-            )
-            for column in ("flux", "flux_err"):
-                measured[column] /= measure.enclosed_fraction(pair.science.psf)
-            trials.append(measured)
-            discs += held_out_discs(pair, stars, clean, preset) if n < 2 else []
-        every = np.concatenate(trials)
-        at_seven = abs(every["true_flux"] / every["flux_err"] - 7) < 0.3
-        sky, nuclei = (
-            injection.figures(every[every["host"] == 0]),
-            injection.figures(every[every["host"] > 0]),
-        )
+def nuclei(folder, options):
+    """0.3 times the core, on the ten brightest nuclei of Abell 2744 at once"""
+    columns = {}
+    for preset in options.presets:
+        run = abell(folder, preset, f"{ABELL_PAIR}/difference.fits")
+        pair = aligned_pair(run)
+        cores = injection.host_cores(pair)
+        inside = ((cores[:, :2] > 15) & (cores[:, :2] < 885)).all(axis=1)
+        cores = cores[inside & (np.hypot(*(cores[:, :2] - P1).T) > 10)]
+        brightest = cores[np.argsort(-cores[:, 2])[:10]]
+        rows = [(x, y, 0.3 * core, core, 0, 0, False) for x, y, core in brightest]
+        trials = np.array(rows, injection.TRIALS)
+        science = injection.inject(pair.science, trials, np.random.default_rng(options.seed))
+        found = chain.subtract_pair(Pair(pair.reference, science), in_memory(PRESETS[preset]), CPU)
+        trials = injection.recover(trials, found.detection)
+        kept = trials["flux"] / trials["true_flux"]
         columns[preset] = {
-            "false candidates passed, per million pixels": f"{false / pixels * 1e6:.1f}",
-            "7-sigma transients passed": f"{every['recovered'][at_seven].mean():.1%} of {at_seven.sum()}",
-            "flux bias on the sky": bias(sky),
-            "flux bias on nuclei": bias(nuclei),
-            "width of (measured - true) / error: sky, nuclei": f"{sky['pull_sigma']:.2f}, {nuclei['pull_sigma']:.2f}",
-            "rms SNR within 7 pixels of a star: as run, held out": "{:.1f}, {:.1f}".format(
-                *np.median(discs, axis=0)
-            ),
+            "flux kept: median, least": f"{np.median(kept):.0%}, {kept.min():.0%}",
+            "each, from the brightest": " ".join(f"{share:.2f}" for share in kept),
+            "passed": f"{trials['recovered'].sum()} of {len(trials)}",
         }
-    side_by_side(
-        f"Simulations with CEERS PSFs as the truth, {grid_of(camera).shape[0]} pixels on a side",
-        columns,
-    )
+    print_columns("Changes on the ten brightest nuclei of Abell 2744, the star P1 aside", columns)
 
 
-def held_out_discs(pair, stars, as_run, preset):
-    """For every other star: its residual as run, and when it has no say in any kernel."""
-    y, x = np.indices(pair.shape)
-    distances = [
-        np.hypot(x - px, y - py)
-        for px, py in (fields.CEERS_CAMERA.pixel(s.east, s.north) for s in stars[::2])
-    ]
-    mask = as_run.mask & (np.min(distances, axis=0) > 40)
-    without = pipeline.subtract_pair(
-        pair, settings_for(preset, kernel={"star_kernels": False}), CPU, mask
-    )
-    return [
-        [np.sqrt(np.nanmean((r.image / r.error)[d < 7] ** 2)) for r in (as_run, without)]
-        for d in distances
-    ]
+def bright(folder, options):
+    """SNR widths in the UDS pairs, up to their brightest pixels"""
+    columns = {
+        preset: {band: widths(quality(uds(folder, band, preset, options))) for band in UDS_BANDS}
+        for preset in options.presets
+    }
+    print_columns("SNR widths in the UDS: sky / above 10 / above 100 sigma", columns)
 
 
-def strength(folder):
-    pair, settings, sweep = abell_pair(folder / "abell"), settings_for("best"), {}
-    choose = crossvalidate.CrossValidation.choose
-
-    def with_sweep(validation, penalty, first):
-        chosen, curve = choose(validation, penalty, first)
-        sweep.update(
-            {
-                step: validation.loss(penalty(chosen * 10 ** (step / 8)))
-                for step in range(-16, 17, 2)
-            }
-        )
-        return chosen, curve
-
-    crossvalidate.CrossValidation.choose = with_sweep
-    one = pipeline.subtract_pair(pair, settings, CPU)
-    crossvalidate.CrossValidation.choose = choose
-    other = pipeline.subtract_pair(
-        Pair(
-            *(Frame(f.image * 1000, f.error * 1000, f.psf) for f in (pair.reference, pair.science))
+def flux_figures(sky, on_nuclei):
+    both = [injection.figures(trials) for trials in (sky, on_nuclei)]
+    return {
+        "trials: sky, nuclei": f"{len(sky)}, {len(on_nuclei)}",
+        "flux bias: sky, nuclei": ", ".join(
+            "{bias:+.1%} +- {bias_error:.1%}".format(**f) for f in both
         ),
-        settings,
-        CPU,
+        "width of (measured - true) / error: sky, nuclei": ", ".join(
+            f"{f['pull_sigma']:.2f}" for f in both
+        ),
+    }
+
+
+def injection_figures(run):
+    trials = Table.read(pair_folder(run) / "injection.ecsv").as_array()
+    sky, on_nuclei = trials[trials["host_flux"] == 0], trials[trials["host_flux"] > 0]
+    in_sigmas = sky.copy()
+    in_sigmas["true_flux"] /= sky["flux_err"]
+    stated = magnitude(injection.half_recovered(sky)) - quality(run)["depth_5sigma"]
+    local = 2.5 * np.log10(5 / injection.half_recovered(in_sigmas))
+    figures = flux_figures(sky, on_nuclei)
+    figures["half recovered, less the stated and the local depth (mag)"] = (
+        f"{stated:+.2f}, {local:+.2f}"
+    )
+    # Whatever their significance, and below the mask's one magnitude.
+    modest = on_nuclei[on_nuclei["true_flux"] < 0.4 * on_nuclei["host_flux"]]
+    kept, hosts = modest["flux"] / modest["true_flux"], magnitude(modest["host_flux"])
+    for low, high in ((20, 24.5), (24.5, 26), (26, 29)):
+        if len(chosen := kept[(hosts >= low) & (hosts < high)]):
+            key = f"flux kept at 0.1 to 0.4 of a core of {low} to {high} AB (trials)"
+            figures[key] = f"{np.median(chosen):.2f} ({len(chosen)})"
+    return figures
+
+
+def injected(folder, options):
+    """point sources put into Abell 2744 and the UDS"""
+    for name in ("Abell 2744", *UDS_BANDS):
+        columns = {}
+        for preset in options.presets:
+            # The UDS pairs hold more sources in a round.
+            evaluate = {
+                "injection": True,
+                "injection_rounds": max(options.rounds // (1 + (name in UDS_BANDS)), 1),
+            }
+            for target in ("quality.json", "injection.ecsv"):
+                if name in UDS_BANDS:
+                    run = uds(folder, name, preset, options, target, evaluate=evaluate)
+                else:
+                    run = abell(folder, preset, f"{ABELL_PAIR}/{target}", evaluate=evaluate)
+            columns[preset] = injection_figures(run)
+        print_columns(f"Injections: {name}", columns)
+
+
+def forced_trials(run, changes, found):
+    x, y = fields.CEERS_CAMERA.pixel(*np.array([(each.east, each.north) for each in changes]).T)
+    with open_product(pair_folder(run) / "difference.fits") as difference:
+        fluxes = photometry.forced(difference, x, y)
+    columns = found.true, fluxes.flux, fluxes.error, np.isfinite(found.flux)
+    return np.rec.fromarrays(columns, names="true_flux,flux,flux_err,recovered")
+
+
+def simulated(folder, options):
+    """false candidates and fluxes, with CEERS PSFs as the truth and none listed"""
+    places = [folder / f"ceers-{options.seed + n}" for n in range(options.fields)]
+    truths = [fields.write_ceers(place, options.seed + n) for n, place in enumerate(places)]
+    columns = {}
+    for preset in options.presets:
+        false, sky, on_nuclei, stars = 0, [], [], []
+        for place, (constant, blank, nuclear) in zip(places, truths, strict=True):
+            run, settings = place / preset, {"epochs": str(place / "epochs.tsv"), **PRESETS[preset]}
+            run_workflow(run, settings, truth.CANDIDATES)
+            found = truth.Found.among(Table.read(run / truth.CANDIDATES), blank + nuclear)
+            trials, snr = forced_trials(run, blank + nuclear, found), plane(run, "SNR")
+            false += found.false
+            sky.append(trials[: len(blank)])
+            on_nuclei.append(trials[len(blank) :])
+            stars += [
+                rms_around(snr, *fields.CEERS_CAMERA.pixel(s.east, s.north)) for s in constant
+            ]
+        sky = np.concatenate(sky)
+        faint = sky[sky["true_flux"] == sky["true_flux"].min()]
+        sigmas = np.median(faint["true_flux"] / faint["flux_err"])
+        columns[preset] = {
+            "false candidates passed, per million pixels": f"{false / len(places):.1f}",
+            "faint changes passed": f"{faint['recovered'].mean():.1%} of {len(faint)}, at {sigmas:.1f} sigma",
+            **flux_figures(sky, np.concatenate(on_nuclei)),
+            "rms SNR within 7 pixels of a star": f"{np.median(stars):.1f}",
+        }
+    print_columns(f"{len(places)} simulated pairs of a million pixels", columns)
+
+
+def skies(folder, options):
+    """the simulator's hard skies, with default settings"""
+    rows = []
+    for kind in options.skies:
+        figures = truth.judge_sky(folder / f"{kind}-{options.seed}", kind, options.seed)[2]
+        figures["bias"] = f"{figures['bias']:+.1%}"
+        rows.append([kind, *(f"{v:.2f}" if isinstance(v, float) else v for v in figures.values())])
+    print_table("Hard skies", ["sky", *figures], rows)
+
+
+def zwicky(folder, _):
+    """SN Zwicky from its HST files alone, against its published magnitudes"""
+    rows = [
+        [
+            row["filter"],
+            row["image"],
+            "{mag:.3f} +- {magerr:.3f}".format(**row),
+            "{found_mag:.3f} +- {found_err:.3f}".format(**row),
+        ]
+        for row in truth.judge_zwicky(folder / "zwicky")
+    ]
+    print_table("SN Zwicky", ["filter", "image", "published (AB)", "ours"], rows)
+
+
+def strength(folder, _):
+    """that the automatic regularization does not depend on the images' unit"""
+    pair = aligned_pair(abell(folder, "best", f"{ABELL_PAIR}/difference.fits"))
+    one, other = (
+        sfftcore.subtract(
+            *(Frame(f.image * unit, f.error * unit, f.psf) for f in (pair.reference, pair.science)),
+            **EXACT,
+        )
+        for unit in (1, 1000)
     )
     rows = [
         [
-            "chosen strength, and with the images times 1000",
-            f"{one.fit.regularization:.2g}, {other.fit.regularization:.2g}",
+            "chosen strength",
+            *(f"{each.kernel.fits[0].regularization:.2g}" for each in (one, other)),
         ],
-        [
-            "largest change of SNR under that scaling",
-            f"{np.nanmax(abs(one.image / one.error - other.image / other.error)):.1g}",
-        ],
-        [
-            "held-out residual over the least of 17 strengths in four decades",
-            f"{sweep[0] / min(sweep.values()):.4f}",
-        ],
+        ["largest change of SNR", "", f"{np.nanmax(abs(one.snr - other.snr)):.1g}"],
     ]
-    print_table("Automatic regularization", ["measure", "best"], rows)
+    print_table("Automatic regularization", ["measure", "Abell 2744", "times 1000"], rows)
 
 
-def coadds(folder):
-    pair, settings = abell_pair(folder / "abell"), settings_for("best")
-    frames, fit = [pair.reference, pair.science], pipeline.match_pair(pair, settings, CPU)[1]
-    epochs = [stack.Epoch(frames[0], None), stack.Epoch(frames[1], fit.kernel.at)]
-    ours = stack.coadd(epochs, DecorrelationOptions.of(settings["decorrelation"]), CPU)
-    weights, mean = stack.weighted_mean(frames)
-    mean_error = np.sqrt(
-        sum(np.nan_to_num(w * f.error) ** 2 for w, f in zip(weights, frames, strict=True))
+def coadds(folder, _):
+    """the Abell 2744 coadd, against its epochs and their weighted mean"""
+    run = abell(folder, "best", "results/main/F200W/catalog.ecsv")
+    pair, catalog = aligned_pair(run), Table.read(run / "results/main/F200W/catalog.ecsv")
+    frames = [pair.reference, pair.science]
+    weights = [frame.sky_sigma**-2 for frame in frames]
+    mean = np.average([frame.image for frame in frames], axis=0, weights=weights)
+    mean_psf = np.average(
+        [measure.core(frame.psf, 100) for frame in frames], axis=0, weights=weights
     )
-    mean_psf = sum(
-        np.median(w) * measure.core(f.psf, 100) for w, f in zip(weights, frames, strict=True)
-    )
-    images = {
-        EPOCHS[0]: frames[0],
-        EPOCHS[1]: frames[1],
-        "our coadd": Frame(ours.image, ours.error, ours.psf),
-        "weighted mean": Frame(mean, mean_error, mean_psf),
-    }
-    sky = find_hosts(Pair(images["our coadd"], images["our coadd"])).sky
-    catalog = measure_sources(mean, mean_error)
-    x, y = catalog[np.argsort(-catalog[:, 2])[:40], :2].T
+    with open_product(run / "results/main/F200W/coadd.fits") as coadd:
+        images = {
+            name: (f.image, f.psf)
+            for name, f in zip((*EPOCHS, "our coadd"), (*frames, coadd.frame()), strict=True)
+        }
+    images["weighted mean"] = mean, mean_psf
+    smooth = ndimage.gaussian_filter(np.nan_to_num(mean), 2)
+    sky = ~ndimage.maximum_filter(smooth > np.median(smooth) + 3 * stats.width(smooth), 7)
+    catalog.sort("flux", reverse=True)
 
-    def noise(frame):
+    def noise(image, psf):
         """The scatter of a point source's fitted flux on the sky, less what both epochs share."""
-        psf = measure.core(frame.psf, 12)
-        fitted = ndimage.correlate(np.nan_to_num(frame.image), psf) / (psf**2).sum()
+        core = measure.core(psf, 12)
+        fitted = ndimage.correlate(np.nan_to_num(image), core) / (core**2).sum()
         return stats.width((fitted - ndimage.gaussian_filter(fitted, 2))[sky])
 
-    def fluxes(frame):
-        return sep.sum_circle(sources.native(frame.image), x, y, 15.0)[0]
+    def fluxes(image):
+        return sep.sum_circle(sources.native(image), catalog["x"][:40], catalog["y"][:40], 15.0)[0]
 
-    def star_fwhm(frame):
-        return measure.fwhm(frame.image[639 - 12 : 639 + 13, 279 - 12 : 279 + 13].astype(float))
-
-    deeper = min(map(noise, frames))
+    epochs = np.array([noise(frame.image, frame.psf) for frame in frames])
     rows = [
         [
             name,
-            f"{2.5 * np.log10(deeper / noise(f)):+.2f}",
-            len(measure_sources(f.image, f.error)),
-            f"{measure.fwhm(f.psf):.2f}",
-            f"{star_fwhm(f):.2f}",
-            f"{np.median(fluxes(f) / fluxes(images['weighted mean'])):.3f}",
+            f"{2.5 * np.log10(epochs.min() / noise(image, psf)):+.2f}",
+            f"{measure.fwhm(psf):.2f}, {measure.fwhm(image[627:652, 267:292].astype(float)):.2f}",
+            f"{np.median(fluxes(image) / fluxes(mean)):.3f}",
         ]
-        for name, f in images.items()
+        for name, (image, psf) in images.items()
     ]
+    rows.append(
+        [
+            "from the epochs' noise",
+            f"{1.25 * np.log10(((epochs.min() / epochs) ** 2).sum()):+.2f}",
+            "",
+            "",
+        ]
+    )
     print_table(
         "The Abell 2744 coadd",
-        ["image", "gain (mag)", "sep sources", "FWHM of PSF", "FWHM of P1", "flux over the mean's"],
+        ["image", "gain (mag)", "FWHM of the PSF, of P1", "flux over the mean's"],
         rows,
     )
-    print(
-        f"\nThe two epochs' noise predicts a gain of {1.25 * np.log10(sum((deeper / noise(f)) ** 2 for f in frames)):.2f} mag."
-    )
 
 
-def comparison(folder):
-    pair, base = (
-        abell_pair(folder / "given", **AS_GIVEN),
-        {"kernel": {"half_width": 11, "knot_spacing": 300}},
-    )
-    for key, trials in (
-        ("method", methods.compare(pair, base, alardlupton.subtract, CPU)),
-        ("lambda", methods.sweep(pair, base, CPU)),
-    ):
-        rows = [
-            [t.figures[key], *(f"{v:.2f}" for v in t.figures.get("snr_sigma", {}).values())]
-            for t in trials
-        ]
-        print_table(f"SNR widths by {key}", [key, *quality.REGIONS], rows)
+def comparison(folder, _):
+    """the paper's comparison of methods, and its sweep of lambda"""
+    settings = {**AS_GIVEN, "evaluate": {"comparison": True, "sweep": True}}
+    for file, study, key in (("comparison", "methods", "method"), ("sweep", "sweep", "lambda")):
+        run_workflow(folder / "given", settings, f"{ABELL_PAIR}/{file}.json")
+        trials = read_json(folder / "given" / ABELL_PAIR / f"{file}.json")[study]
+        rows = [[trial[key], trial.get("not_run") or widths(trial)] for trial in trials]
+        print_table(f"SNR widths by {key}", [key, "sky / above 10 / above 100 sigma"], rows)
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (published, real, injected, simulated, strength, coadds, comparison)
-    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")
-    require_data()
-    with tempfile.TemporaryDirectory() as scratch:
-        for part in parser.parse_args().parts:
-            parts[part](Path(scratch))
+    parser.add_argument("--presets", nargs="+", choices=PRESETS, default=list(PRESETS))
+    parser.add_argument("--skies", nargs="+", choices=SKIES, default=list(SKIES))
+    parser.add_argument(
+        "--seed", type=int, default=1000, help="constants are tuned on seeds below 10"
+    )
+    parser.add_argument("--rounds", type=int, default=6, help="of injections")
+    parser.add_argument("--fields", type=int, default=4, help="in `simulated`")
+    studies = published, real, nuclei, bright, injected, simulated, skies, zwicky, strength, coadds
+    run_parts(parser, (*studies, comparison))

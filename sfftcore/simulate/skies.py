@@ -13,8 +13,7 @@ SIDE_ARCSEC = SIDE * SHORT_WAVE_PIXEL
 FILLED_ARCSEC = 1.5 * SIDE_ARCSEC  # A turned detector sees past the mosaic's edges.
 # Of a drizzled point source in F200W.
 FWHM_ARCSEC = 0.073
-# The least error that a change can have on blank sky: what `dithers.least_error` gives there.
-BLANK_ERROR_NJY = {"F115W": 0.45, "F200W": 0.66}
+F115W_ERROR_NJY = 0.42  # Of a change on blank sky. `dithers.least_error` gives 0.41.
 
 
 @dataclass(frozen=True)
@@ -150,8 +149,7 @@ def nuclei(random: np.random.Generator) -> Sky:
 
 def hot_pixels(random: np.random.Generator) -> Sky:
     """Hot pixels and cosmic rays in an undersampled filter, among changes of 7 sigma."""
-    band, galaxies = "F115W", _galaxies(random)
-    flux = 7 * BLANK_ERROR_NJY[band]
+    galaxies, flux = _galaxies(random), 7 * F115W_ERROR_NJY
     # On a galaxy, its photons would make a change less than 7 sigma.
     changes = [
         each
@@ -161,7 +159,7 @@ def hot_pixels(random: np.random.Generator) -> Sky:
             for o in galaxies
         )
     ]
-    return Sky(galaxies, changes, band=band, hot_pixels=35)
+    return Sky(galaxies, changes, band="F115W", hot_pixels=35)
 
 
 def persistence(random: np.random.Generator) -> Sky:

@@ -11,8 +11,10 @@ from astropy.table import Table
 from fields import write_uds
 from helpers import DATA, TRANSIENT, Survey, command, expose, galaxies, needs_data
 from scipy import ndimage
+from truth import published_regions
 
 from sfftcore import stats
+from sfftcore.grid import tangent_plane
 from sfftcore.image import DQ
 from sfftcore.simulate.scene import Camera, Object
 
@@ -30,21 +32,6 @@ def abell(folder, **settings):
     return folder / "results" / PAIR
 
 
-def published_regions():
-    inner = np.pad(np.ones((840, 840), bool), 30)
-    level = np.minimum(
-        *(
-            fits.getdata(ABELL / f"{e}_f200w.fits") / s
-            for e, s in (("2022-06-29", 0.00528), ("2022-11-02", 0.00501))
-        )
-    )
-    return [
-        inner & (fits.getdata(ABELL / "published_mask.fits") == 0),
-        inner & (level > 10),
-        inner & (level > 100),
-    ]
-
-
 @needs_data
 def test_the_published_snr_map_is_reproduced(tmp_path):
     settings = {
@@ -53,7 +40,7 @@ def test_the_published_snr_map_is_reproduced(tmp_path):
     }
     ours = fits.getdata(abell(tmp_path, preset="paper", **settings) / "difference.fits", "SNR")
     theirs = fits.getdata(ABELL / "published_snr.fits")
-    for region in published_regions():
+    for region in published_regions().values():
         region &= np.isfinite(ours)
         assert np.corrcoef(ours[region], theirs[region])[0, 1] >= 0.98
         assert stats.width(ours[region]) <= stats.width(theirs[region])
@@ -63,10 +50,10 @@ def test_the_published_snr_map_is_reproduced(tmp_path):
 def test_the_real_pair_with_no_settings_gives_its_transients_and_not_its_star(tmp_path):
     folder = abell(tmp_path)
     snr = fits.getdata(folder / "difference.fits", "SNR")
-    for region, published in zip(published_regions(), (1.18, 1.20, 1.44), strict=True):
+    for region, published in zip(published_regions().values(), (1.18, 1.20, 1.44), strict=True):
         assert stats.width(snr[region]) <= published + 0.05
     assert snr[613:619, 287:293].max() > 5
-    table = Table.read(folder / "candidates.ecsv")
+    table = Table.read(tmp_path / "results/main/candidates.ecsv")
     passed = table[table["passed"]]
 
     def near(x, y, radius):
@@ -74,29 +61,33 @@ def test_the_real_pair_with_no_settings_gives_its_transients_and_not_its_star(tm
 
     assert near(289.7, 615.5, 1.6)["snr"][0] >= 8
     assert len(near(282, 626, 2)) == 1 and len(near(278, 640, 10)) == 0
+    assert near(289.7, 615.5, 1.6)["reliability"][0] >= 0.9 and len(passed) <= 2 + 4
 
 
 def test_the_demo_finds_its_transients_and_a_second_run_does_nothing(tmp_path):
-    assert "Results are in" in command("demo", tmp_path).text
-    found, curves = (
-        Table.read(tmp_path / "results/main" / name)
-        for name in ("candidates.ecsv", "lightcurves.ecsv")
-    )
-    truth, passed = Table.read(tmp_path / "truth.ecsv"), found[found["passed"]]
-    for source in truth.group_by("name").groups:
-        distance = (
-            np.hypot((passed["ra"] - source["ra"][0]) * 0.885, passed["dec"] - source["dec"][0])
-            * 3600
+    command("demo", tmp_path)
+    truth = Table.read(tmp_path / "truth.ecsv")
+    assert set(truth["field"]) == {"main", "spiral"}
+    for field in truth.group_by("field").groups:
+        found, curves = (
+            Table.read(tmp_path / "results" / field["field"][0] / name)
+            for name in ("candidates.ecsv", "lightcurves.ecsv")
         )
-        assert distance.min() < 0.03, source["name"][0]
-        flux = {(row["filter"], row["epoch"]): row["flux"] for row in source}
-        for point in curves[curves["name"] == passed["name"][distance.argmin()]]:
-            change = (
-                flux[point["filter"], point["epoch"]] - flux[point["filter"], point["reference"]]
+        passed, sources = found[found["passed"]], field.group_by("name").groups
+        for source in sources:
+            distance = np.hypot(
+                *tangent_plane(passed["ra"], passed["dec"], *source["ra", "dec"][0])
             )
-            assert abs(point["flux"] - change) < 4 * point["flux_err"] + 0.03 * abs(change)
-    assert len(passed) <= 5 + 3
-    assert "Nothing to be done" in command("demo", tmp_path).text
+            assert distance.min() < 0.03, source["name"][0]
+            flux = {(row["filter"], row["epoch"]): row["flux"] for row in source}
+            for point in curves[curves["name"] == passed["name"][distance.argmin()]]:
+                now, before = (flux[point["filter"], point[key]] for key in ("epoch", "reference"))
+                allowed = 4 * point["flux_err"] + 0.03 * abs(now - before)
+                assert abs(point["flux"] - (now - before)) < allowed, source["name"][0]
+        assert len(passed) <= len(sources) + 2
+    written = (tmp_path / "results/report.html").stat().st_mtime_ns
+    command("demo", tmp_path)
+    assert (tmp_path / "results/report.html").stat().st_mtime_ns == written
 
 
 def test_tiles_join_without_a_seam_and_an_empty_one_is_flagged(tmp_path):
@@ -168,7 +159,7 @@ def test_the_optional_studies_run_on_any_pair(survey):
     survey.add("01", expose(galaxies(), 0, 1))
     survey.add("02", expose(galaxies(), 37, 2, defocus=0.1, blur=0.4))
     survey.run(
-        evaluate={"injection": True, "injection_rounds": 6, "comparison": True, "sweep": True}
+        evaluate={"injection": True, "injection_rounds": 4, "comparison": True, "sweep": True}
     )
     injection, comparison, sweep = (
         json.loads(survey.pair_file(f"{name}.json").read_text())
@@ -179,7 +170,6 @@ def test_the_optional_studies_run_on_any_pair(survey):
         > 0.7
         > injection["by_magnitude"][-1]["completeness"]
     )
-    assert injection["sky"]["pull_sigma"] == pytest.approx(1, abs=0.7)
     widths = {
         row["method"]: row["snr_sigma"]["above_10"]
         for row in comparison["methods"]

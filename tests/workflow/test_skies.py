@@ -1,0 +1,93 @@
+"""Hard skies with known truth, through the workflow with default settings."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from common import pair_folder, run_workflow
+from helpers import needs_data
+from truth import judge_sky, judge_zwicky, write_sky
+
+from sfftcore.io.files import read_json
+from sfftcore.simulate import dithers
+
+pytestmark = pytest.mark.slow
+SEED = 0
+PAIR = "results/main/F200W/pairs/" + "__".join(visit.label for visit in dithers.VISITS)
+# The least and the most of each figure. `lost` counts the true changes that did not pass.
+CLEAN = {"false": (0, 2), "blotches": (0, 0.25), "pull": (0.7, 1.4)}
+UNBIASED = {**CLEAN, "bias": (-0.02, 0.02)}
+TARGETS = {
+    "crowded": {**CLEAN, "lost": (0, 1), "depth_lost": (-0.13, 0.13)},
+    "nearby": {**CLEAN, "lost": (0, 1), "depth_lost": (-0.19, 0.19)},
+    "sparse": {"false": (0, 2), "blotches": (0, 0.25), "lost": (0, 0), "bias": (-0.05, 0.05)},
+    "steps": {**CLEAN, "lost": (0, 1), "false": (0, 0)},
+    "shifted": {**CLEAN, "lost": (0, 1)},
+    "blends": {**UNBIASED, "lost": (0, 1)},
+    "nuclei": {**UNBIASED, "lost": (0, 0)},
+    "hot_pixels": {"false": (0, 3), "completeness": (0.95, 1)},
+    "persistence": {"false": (0, 1), "lost": (0, 1)},
+}
+
+
+def kinds(*names):
+    """Tests of one sky share its run, and so a process."""
+    cases = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
+    return pytest.mark.parametrize("kind", cases)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("skies")
+
+
+@pytest.fixture(scope="module")
+def judged(folder):
+    return cache(lambda kind: judge_sky(folder / kind, kind, SEED))
+
+
+@kinds(*TARGETS)
+def test_the_true_changes_pass_with_their_fluxes_and_little_else_does(judged, kind):
+    figures = judged(kind)[2]
+    passed, changes = figures["passed"], figures["changes"]
+    figures = {**figures, "lost": changes - passed, "completeness": passed / changes}
+    missed = [key for key, (low, high) in TARGETS[kind].items() if not low <= figures[key] <= high]
+    assert not missed and figures["verdict"] == "good", str(figures)
+
+
+@kinds("crowded")
+def test_a_change_three_fwhm_from_a_star_100_times_as_bright_is_measured(judged, kind):
+    sky, found, _ = judged(kind)
+    beside = np.isin(100 * found.true, [star.flux_njy for star in sky.objects])
+    assert beside.sum() == 4
+    assert (abs(found.flux - found.true) < 3 * found.error)[beside].all(), found.flux[beside]
+
+
+@kinds("nearby")
+def test_a_coadd_keeps_the_light_of_a_galaxy_that_fills_the_frame(judged, folder, kind):
+    true, coadd = dithers.true_light(judged(kind)[0]), "results/main/F200W/coadd.fits"
+    run_workflow(folder / kind, {"epochs": "epochs.tsv"}, coadd)
+    image = fits.getdata(folder / kind / coadd, "SCI")
+    assert image.sum() == pytest.approx(true.sum(), rel=0.02)
+    assert image[true > np.median(true)].sum() == pytest.approx(
+        true[true > np.median(true)].sum(), rel=0.02
+    )
+
+
+@kinds("shifted", "steps")
+def test_without_its_repair_a_sky_is_not_called_good(folder, tmp_path, kind):
+    off = {"shifted": {"align": {"refine": False}}, "steps": {"background": {"enabled": False}}}
+    write_sky(folder / kind, kind, SEED)
+    settings = {"epochs": str(folder / kind / "epochs.tsv"), **off[kind]}
+    run_workflow(tmp_path, settings, f"{PAIR}/quality.json")
+    quality = read_json(pair_folder(tmp_path) / "quality.json")
+    assert quality["verdict"] in ("partial", "bad") and quality["problems"]
+
+
+@needs_data
+def test_sn_zwicky_has_its_published_magnitudes_from_its_files_alone(tmp_path):
+    images = judge_zwicky(tmp_path)
+    allowed = np.maximum(0.1, 2 * np.hypot(images["magerr"], images["found_err"]))
+    close = abs(images["found_mag"] - images["mag"]) <= allowed
+    assert close.sum() == 8, str(images["filter", "image", "mag", "found_mag", "found_err"])
