@@ -1,6 +1,6 @@
 # The survey's plan, and the helpers that the rules share.
 
-from sfftcore.runner import outcome, startup
+from sfftcore.runner import outcome, startup, testimony
 from sfftcore.runner.code import code_of
 from sfftcore.runner.layout import LABEL
 from sfftcore.runner.reduction import Reduction

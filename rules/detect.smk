@@ -59,6 +59,7 @@ rule summary:
     input:
         candidates=lambda w: layout.each_pair("candidates.ecsv", w.field),
         differences=lambda w: layout.each_pair("difference.fits", w.field),
+        checks=lambda w: testimony.each_check(layout, "exposures.ecsv", w.field),
     output:
         candidates=results("{field}/candidates.ecsv"),
         regions=results("{field}/candidates.reg"),

@@ -1,7 +1,5 @@
 # Candidates in the single exposures. This runs only for pairs that have some.
 
-from sfftcore.runner import testimony
-
 
 rule check_exposures:
     """Whether each candidate is in all of its epoch's exposures, on sound pixels, and at rest."""

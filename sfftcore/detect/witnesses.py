@@ -4,13 +4,17 @@ Each exposure is held against the mosaic of its own epoch. All that they share c
 the neighbours, and a real transient too. What is left is how this exposure differs from the rest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from sfftcore.image import Array
+from sfftcore.grid import tangent_plane
+from sfftcore.image import Array, Sectioned
+from sfftcore.observation import Description
 from sfftcore.psf import measure
 
 FLAGS = {
@@ -18,16 +22,29 @@ FLAGS = {
     "flagged_pixels": "on flagged pixels of an exposure, and not confirmed by sound ones",
     "moving": "moving from one exposure to the next, as an asteroid does",
 }
+PAIR = ("filter", "reference", "epoch")
+STAMP_RADIUS = 12
 REACH_IN_FWHM, STEPS_IN_FWHM = 4, 3  # The lattice on which a moving source is followed.
 REACH = REACH_IN_FWHM * STEPS_IN_FWHM
 # Of the mosaic's point-like flux at the place: what pixel phase, drizzling and a tenth of a pixel
 # of registration leave of a constant source.
 MISMATCH = 0.1
 ON_FLAGS = 0.2  # Of the fit's weight: about that of the brightest pixel of a well-sampled PSF.
+NEAR_FLAGS = 0.02  # A pixel with less lies too far out to have made the candidate.
 LACKING_SIGMA = 3  # Two exposures of a real source then differ by chance once in 40,000.
 SHOWN_SIGMA = 5
 MOVING_CHI2 = 12  # By this a track must beat the best source in any one exposure.
 MAX_TRACKED = 24  # Exposures, spread over the epoch. The search costs their number squared.
+
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Witness:
+    name: str
+    about: Description
+    image: Callable[[], AbstractContextManager[Sectioned]]  # Opens it.
 
 
 @dataclass(frozen=True)
@@ -116,10 +133,10 @@ def judge(sightings: Sequence[Sighting], flux: float, flux_error: float) -> list
         # A lone exposure may be one of many in the mosaic, so its other pixels get a hearing.
         excused = len(sightings) < 2 and not (sightings and lacking(sightings))
         return [] if excused else ["flagged_pixels"]
+    if max(each.flagged for each in sightings) > NEAR_FLAGS and lacking(sound):
+        return ["flagged_pixels"]
     if _moves(sound, flux):
         return ["moving"]
-    if len(sound) < len(sightings) and lacking(sound):
-        return ["flagged_pixels"]
     *rest, culprit = sorted(sound, key=lambda each: each.flux * np.sign(flux) / each.error)
     # Alone among n exposures, it would exceed the mosaic by n - 1 times the candidate's flux.
     alone = rest and culprit.flux / flux > len(rest) / 4
@@ -155,7 +172,7 @@ def _moves(sightings: Sequence[Sighting], flux: float) -> bool:
     matched = maps[np.arange(len(maps)), rows, columns] @ weights
     power = weights.sum() - overlaps @ weights @ weights / weights.sum()
     track = (2 * whole * matched - whole**2 * power).max()
-    single = (maps.max(axis=(1, 2)) ** 2 * weights / (1 - weights / weights.sum())).max()
+    single = ((maps**2).max(axis=(1, 2)) * weights / (1 - weights / weights.sum())).max()
     return bool(track > single + MOVING_CHI2)
 
 
@@ -175,3 +192,38 @@ def _tracks(times: tuple[float, ...]) -> tuple[Array, Array, Array, Array]:
 
     rows, columns = (part.astype(int) + REACH for part in (places.imag, places.real))
     return rows, columns, overlap(places[:, None] - places[..., None]), overlap(places)
+
+
+def flag(objects: Sequence[Row], checks: Sequence[Row]) -> list[Row]:
+    """The field's objects, with the flags that `checks`, the rows of all its pairs, give them.
+
+    A defect counts only in the pair that an object's row is from, and motion in any.
+    """
+    against = [row for row in checks if set(row["flags"].split(",")) & set(FLAGS)]
+    result = []
+    for each, near in zip(objects, at_places(objects, against), strict=True):
+        own = [row for row in near if all(row[key] == each[key] for key in PAIR)]
+        found = {name for row in own for name in row["flags"].split(",")}
+        found |= {"moving" for row in near if row["flags"] == "moving"}
+        if new := [name for name in FLAGS if name in found]:
+            old = [name for name in each["flags"].split(",") if name not in ("", "none")]
+            each = {**each, "flags": ",".join([*old, *new]), "passed": False}
+        result.append(each)
+    return result
+
+
+def at_places(objects: Sequence[Row], checks: Sequence[Row]) -> list[list[Row]]:
+    """For each object, the rows of `checks` that were measured nearer to it than to any other."""
+    found: list[list[Row]] = [[] for _ in objects]
+    if objects and checks:
+        from scipy.spatial import KDTree
+
+        origin = objects[0]["ra"], objects[0]["dec"]
+        ours, theirs = (
+            tangent_plane(*np.array([(row["ra"], row["dec"]) for row in rows]).T, *origin).T
+            for rows in (objects, checks)
+        )
+        for row, distance, n in zip(checks, *KDTree(ours).query(theirs), strict=True):
+            if distance < row["fwhm"]:
+                found[n].append(row)
+    return found

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from sfftcore.detect.witnesses import STAMP_RADIUS, Row, Witness
 from sfftcore.io import tables
 from sfftcore.io.files import PathLike
 from sfftcore.io.mosaic import Mosaic, Source, describe, open_mosaic
 from sfftcore.io.product import Record, save
-from sfftcore.pipeline.witnessing import STAMP_RADIUS, Row, Witness
 
 # OUTLIER, PERSISTENCE, DEAD, HOT, WARM, RC and TELEGRAPH, which jwst may leave in a mosaic.
 JWST_SUSPECT = 16 | 32 | 1024 | 2048 | 4096 | 16384 | 32768

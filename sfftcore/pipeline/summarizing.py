@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sfftcore.detect import photometry
+from sfftcore.detect import photometry, witnesses
 from sfftcore.detect.merge import Row, merge
 from sfftcore.grid import magnitude
 from sfftcore.image import Box, Stored
@@ -31,12 +31,15 @@ class PairResult:
 
 
 def summarize(
-    pairs: Sequence[PairResult], targets: Sequence[tuple[str, float, float]]
+    pairs: Sequence[PairResult],
+    targets: Sequence[tuple[str, float, float]],
+    checks: Sequence[Row] = (),
 ) -> tuple[list[Row], list[Row]]:
     """The objects and the points of their light curves, from pairs in order of time."""
     rows = [{**row, **pair.labels} for pair in pairs for row in pair.candidates]
     radii = [MATCH_IN_FWHM * p.record["psf_fwhm_arcsec"] for p in pairs for _ in p.candidates]
-    objects = merge(rows, radii)
+    objects = witnesses.flag(merge(rows, radii), checks)
+    objects.sort(key=lambda row: not row["passed"])
     places = [(name, ra, dec, "target") for name, ra, dec in targets]
     places += [(row["name"], row["ra"], row["dec"], "candidate") for row in objects]
     points = [_measure(pair, places) for pair in pairs]

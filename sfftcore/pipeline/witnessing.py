@@ -1,36 +1,22 @@
 """A pair's candidates in each exposure of one of its epochs."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from sfftcore import stats
 from sfftcore.align.resample import Resampler
 from sfftcore.backend import Backend
 from sfftcore.detect import witnesses
-from sfftcore.grid import tangent_plane
+from sfftcore.detect.witnesses import STAMP_RADIUS, Row
 from sfftcore.image import Array, Box, Sectioned, Stored
 from sfftcore.observation import Description
 from sfftcore.options import Settings
 from sfftcore.pipeline import registering
 
-STAMP_RADIUS = 12
 SPLINE_MARGIN = 4
-PAIR = ("filter", "reference", "epoch")
-
-Row = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Witness:
-    name: str
-    about: Description
-    image: Callable[[], AbstractContextManager[Sectioned]]  # Opens it.
 
 
 @dataclass(frozen=True)
@@ -62,7 +48,7 @@ def check(
     candidates: Sequence[Row],
     sign: int,
     mosaic: Stored,
-    exposures: Sequence[Witness],
+    exposures: Sequence[witnesses.Witness],
     options: Settings,
     backend: Backend,
 ) -> tuple[list[Row], list[str]]:
@@ -73,7 +59,9 @@ def check(
     grid, bell = mosaic.grid, witnesses.Filter.of(mosaic.psf)
     unit = grid.njy_per_unit / mosaic.record["psf_enclosed"]
     x, y = grid.pixels(*(np.array([row[key] for row in candidates]) for key in ("ra", "dec")))
-    found: list[list[tuple[Witness, witnesses.Sighting, Array]]] = [[] for _ in candidates]
+    found: list[list[tuple[witnesses.Witness, witnesses.Sighting, Array]]] = [
+        [] for _ in candidates
+    ]
     warnings = []
     for exposure in exposures:
         slack = int(options["max_offset_arcsec"] / grid.pixel_arcsec)
@@ -116,39 +104,6 @@ def check(
     return rows, warnings
 
 
-def flag(objects: Sequence[Row], checks: Sequence[Row]) -> list[Row]:
-    """The field's objects, with the flags that `checks`, the rows of all its pairs, give them.
-
-    A defect counts only in the pair that an object's row is from, and motion in any.
-    """
-    against = [row for row in checks if set(row["flags"].split(",")) & set(witnesses.FLAGS)]
-    result = []
-    for each, near in zip(objects, at_places(objects, against), strict=True):
-        own = [row for row in near if all(row[key] == each[key] for key in PAIR)]
-        found = {name for row in own for name in row["flags"].split(",")}
-        found |= {"moving" for row in near if row["flags"] == "moving"}
-        if new := [name for name in witnesses.FLAGS if name in found]:
-            old = [name for name in each["flags"].split(",") if name not in ("", "none")]
-            each = {**each, "flags": ",".join([*old, *new]), "passed": False}
-        result.append(each)
-    return result
-
-
-def at_places(objects: Sequence[Row], checks: Sequence[Row]) -> list[list[Row]]:
-    """For each object, the rows of `checks` that were measured nearer to it than to any other."""
-    found: list[list[Row]] = [[] for _ in objects]
-    if objects and checks:
-        origin = objects[0]["ra"], objects[0]["dec"]
-        ours, theirs = (
-            tangent_plane(*np.array([(row["ra"], row["dec"]) for row in rows]).T, *origin).T
-            for rows in (objects, checks)
-        )
-        for row, distance, n in zip(checks, *KDTree(ours).query(theirs), strict=True):
-            if distance < row["fwhm"]:
-                found[n].append(row)
-    return found
-
-
 def _register(
     image: Sectioned,
     about: Description,
@@ -183,7 +138,9 @@ def _look(
     """One exposure at a place on the grid, and its stamp there; None if it does not cover it."""
     square = Box.around(place.real, place.imag, STAMP_RADIUS)
     places = resampler.places(square.relative_to(part))
-    along_x, along_y = (np.median(np.diff(places, axis=a).view(float).reshape(-1, 2), 0) for a in (1, 0))
+    along_x, along_y = (
+        np.median(np.diff(places, axis=a).view(float).reshape(-1, 2), 0) for a in (1, 0)
+    )
     to_exposure = np.column_stack([along_x, along_y])
     middle = places[STAMP_RADIUS, STAMP_RADIUS]
     centre = [middle.real, middle.imag] + to_exposure @ [
@@ -204,7 +161,9 @@ def _look(
     scatter = stats.width((pixels[near] - expected) / errors[near])
     if not np.isfinite(scatter):
         return None
-    errors = errors[near] * (max(scatter, 1) if about.noise_kind in ("error", "variance") else scatter)
+    errors = errors[near] * (
+        max(scatter, 1) if about.noise_kind in ("error", "variance") else scatter
+    )
     time = np.nan if about.mjd is None else about.mjd
     sighting = witnesses.sight(pixels[near], errors, expected, offsets, bell, time)
     rows, columns = (np.rint(each).astype(int) for each in (places.imag, places.real))

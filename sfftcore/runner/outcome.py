@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sfftcore.io.files import read_json
+from sfftcore.runner import testimony
 from sfftcore.runner.job import FAILURE_SUFFIX, explain, provenance
 from sfftcore.runner.layout import Layout
 
@@ -36,6 +37,7 @@ def report_contents(
             "folder": inside(layout.of_pair(pair, "")),
             "reference_file": inside(layout.reference_file(pair)),
             "science_file": inside(layout.aligned(pair, pair["science"])),
+            "checked": bool(testimony.exposures(layout, pair)),
         }
         for pair in layout.pairs_by_time
         if done(pair)
@@ -123,6 +125,7 @@ def _failures(results: Path) -> list[dict[str, str]]:
 
 def _summarize(layout: Layout, done: list[dict[str, str]], failures: list[dict[str, str]]) -> None:
     from sfftcore.io.results import read_pairs, write_field
+    from sfftcore.io.witnessfile import read_checks
     from sfftcore.pipeline import summarizing
     from sfftcore.report.document import write_report
 
@@ -138,7 +141,9 @@ def _summarize(layout: Layout, done: list[dict[str, str]], failures: list[dict[s
             record = provenance(
                 (p.record for p in pairs), field=field, missing_pairs=missing, failures=failures
             )
-            write_field(results / field, *summarizing.summarize(pairs, layout.plan.targets), record)
+            checks = read_checks(testimony.finished(layout, done, field))
+            found = summarizing.summarize(pairs, layout.plan.targets, checks)
+            write_field(results / field, *found, record)
     record = provenance(read_json(_quality(layout, pair)) for pair in done)
     write_report(results / "report.html", contents, failures, record)
 

@@ -40,6 +40,7 @@ COSTS = {
     "snr": Cost(130, 90, 1.3),
     "assemble": Cost(150, 0, 0.2),
     "quality": Cost(220, 0, 0.2),
+    "check_exposures": Cost(400, 0, 30),  # An estimate, for eight exposures of each place.
     "pair_figures": Cost(250, 0, 0.1),
     "coadd": Cost(140, 0, 0.8),
     "catalog": Cost(260, 0, 0.5),
@@ -123,7 +124,7 @@ def threads(plan: Plan, rule: str, field: str) -> int:
 def largest_job_mb(plan: Plan) -> tuple[str, int]:
     unused = {"evaluate", "dense study"}
     if not any(entry.exposures for entry in plan.entries):
-        unused |= {"exposure", "register", "drizzle"}
+        unused |= {"exposure", "register", "drizzle", "check_exposures"}
     jobs = [
         (rule, declared(plan, rule, series.field, series, 1)["mem_mb"])
         for series in plan.series.values()

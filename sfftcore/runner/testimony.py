@@ -1,5 +1,7 @@
 """The inputs and parameters of the check in each exposure."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -43,3 +45,9 @@ def each_check(layout: Layout, name: str, field: str | None = None) -> list[str]
     """This file of every pair that has exposures."""
     pairs = (pair for pair in layout.pairs_by_time if field in (None, pair["field"]))
     return [layout.of_pair(pair, name) for pair in pairs if exposures(layout, pair)]
+
+
+def finished(layout: Layout, pairs: Sequence[Wildcards], field: str) -> list[str]:
+    """The tables of those of the `pairs` whose check has ended, in a run that failed elsewhere."""
+    wanted = (pair for pair in pairs if pair["field"] == field and exposures(layout, pair))
+    return list(filter(os.path.exists, (layout.of_pair(p, "exposures.ecsv") for p in wanted)))

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 import numpy as np
-import pytest
-from helpers import CPU, DATA, galaxies, needs_data, optics
+from helpers import CPU, galaxies, optics
 
+from sfftcore.detect import witnesses
 from sfftcore.image import Frame, cut
 from sfftcore.observation import Description
 from sfftcore.pipeline import witnessing
@@ -30,7 +30,9 @@ class Visit:
     side: int = 200
 
     def __post_init__(self):
-        self.camera = Camera((round(self.side * self.pixel / self.grid_pixel),) * 2, self.grid_pixel)
+        self.camera = Camera(
+            (round(self.side * self.pixel / self.grid_pixel),) * 2, self.grid_pixel
+        )
         self.grid = grid_of(self.camera)
         self.cameras = [
             Camera((self.side,) * 2, self.pixel, 25, *np.multiply(dither, self.pixel))
@@ -97,10 +99,20 @@ class Visit:
             east, north = camera.center_east + 0.4 - 0.1 * n, camera.center_north - 0.2
             stated = replace(camera, center_east=east, center_north=north, angle_deg=25.05)
             about = Description(
-                grid_of(stated), "F200W", "JWST", "NIRCAM", "", 60000 + n / 100, [], None, 1, "error", [str(n)]
+                grid_of(stated),
+                "F200W",
+                "JWST",
+                "NIRCAM",
+                "",
+                60000 + n / 100,
+                [],
+                None,
+                1,
+                "error",
+                [str(n)],
             )
             own = nullcontext(Frame(images[n], errors[n], self.psf))
-            exposures.append(witnessing.Witness(str(n), about, lambda own=own: own))
+            exposures.append(witnesses.Witness(str(n), about, lambda own=own: own))
         candidates = []
         for n, source in enumerate(sources):
             ra, dec = self.grid.sky(*self.camera.pixel(source.east, source.north))
@@ -123,7 +135,10 @@ class Visit:
         """Galaxies to register on."""
         scale = self.pixel / 0.031
         return self.paint(
-            [replace(o, east=o.east * scale, north=o.north * scale) for o in galaxies(3, 30, side=6)]
+            [
+                replace(o, east=o.east * scale, north=o.north * scale)
+                for o in galaxies(3, 30, side=6)
+            ]
         )
 
     def pixel_of(self, source, exposure):
