@@ -14,8 +14,9 @@ from sfftcore.observation import Description
 from sfftcore.psf.coverage import covering
 from sfftcore.psfmap import MESH
 
-NIRCAM_GAIN = {"SHORT": 2.05, "LONG": 1.82}  # Electrons per DN, the mean of each channel.
-NIRCAM_DETECTORS = {"SHORT": 8, "LONG": 2}
+NIRCAM_GAIN = {"NIRCAM short": 2.05, "NIRCAM long": 1.82}  # Mean electrons per DN.
+NIRCAM_DETECTORS = {"NIRCAM short": 8, "NIRCAM long": 2}
+MAX_POINTINGS = 100  # Weights under this share of the total time are not taken for seconds.
 SAMPLED_ROWS = 64  # Enough for a plane's typical value.
 
 # The variance, before drizzling spreads it, that the signal in a box adds. All in MJy/sr.
@@ -52,7 +53,10 @@ def from_poisson_plane(poisson: Plane, weight: Plane, factor: float) -> SourceNo
 
 
 def from_grizli(seconds: Plane, keywords: Keywords, about: Description) -> SourceNoise:
-    """grizli's exposure map has pixels four times the image's, and its header undoes the units."""
+    """grizli's exposure map has pixels four times the image's, and its header undoes the units.
+
+    This is the Dawn JWST Archive's recipe, which takes a DN for one electron and so errs high.
+    """
     step = round(about.grid.shape[1] / seconds.shape[1])
     per_unit = 1 / (keywords.number("PHOTMJSR") or 1) / (keywords.number("PHOTSCAL") or 1)
     if (original := keywords.number("OPHOTFNU")) and (now := keywords.number("PHOTFNU")):
@@ -75,7 +79,7 @@ def electrons_per_second(keywords: Keywords, about: Description) -> float | None
     """For 1 MJy/sr in one pixel of the image, where the header tells."""
     if re.fullmatch(r"(?i)electrons?(/s(ec)?)?", unit := keywords.text("BUNIT")):
         return 1 / about.factor / (1 if "/" in unit else keywords.number("EXPTIME") or np.inf)
-    channel, per_rate = keywords.text("CHANNEL").upper(), keywords.number("PHOTMJSR")
+    channel, per_rate = about.optics.channel, keywords.number("PHOTMJSR")
     if channel not in NIRCAM_GAIN or not per_rate or keywords.number("NDRIZIM"):
         return None  # A grizli header's EXPTIME adds up exposures from all over the mosaic.
     return NIRCAM_GAIN[channel] / per_rate * _area_in_detector_pixels(about)
@@ -90,7 +94,7 @@ def from_header(
 ) -> SourceNoise | None:
     """A mosaic's exposure time is summed over its pointings, so the weights share it out."""
     rate, total = electrons_per_second(keywords, about), keywords.number("EFFEXPTM")
-    detectors = NIRCAM_DETECTORS.get(keywords.text("CHANNEL").upper(), 1)
+    detectors = NIRCAM_DETECTORS.get(about.optics.channel, 1)
     detectors = detectors if keywords.text("DETECTOR") == "MULTIPLE" else 1
     if total is None:  # A stack's EXPTIME counts each exposure once for every detector.
         total = (keywords.number("EXPTIME") or 0) / detectors
@@ -102,13 +106,16 @@ def from_header(
     covered, typical = float(np.mean(weights > 0)), stats.sample(weights[weights > 0])
     if not typical.size:
         return None
-    kind = keywords.text("RESWHT", "WHTTYPE").lower()
-    shortest = min((each.seconds for each in about.pointings), default=total / 100)
-    in_seconds = 0.5 * shortest < np.median(typical) and np.percentile(typical, 99) < 1.05 * total
-    if weight and (kind == "exptime" or (not kind and in_seconds)):
-        seconds = float(typical.mean())
-    elif (mesh := covering(about, context)) is not None and mesh.any():
+    # Drizzling shares a detector pixel's weight among the mosaic's pixels that it covers.
+    as_seconds = typical / (_area_in_detector_pixels(about) if about.optics.camera else 1)
+    kind, mesh = keywords.text("RESWHT", "WHTTYPE").lower(), covering(about, context)
+    shortest = min((each.seconds for each in about.pointings), default=total / MAX_POINTINGS)
+    usual, most = np.percentile(as_seconds, [50, 99])
+    timed = weight and kind in ("exptime", "") and shortest / 2 < usual and most < 1.1 * total
+    if mesh is not None and mesh.any() and not (timed and kind):
         seconds = float(mesh.sum() / mesh.any(axis=0).sum())
+    elif timed:
+        seconds = float(as_seconds.mean())
     else:  # The detectors' area for the whole time, spread over what the mosaic covers.
         side = about.optics.camera.side if about.optics.camera else np.inf
         area = covered * np.prod(about.grid.shape) * _area_in_detector_pixels(about)

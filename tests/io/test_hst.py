@@ -1,0 +1,119 @@
+"""HST's files as the archive delivers them."""
+
+import gzip
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy import units
+from astropy.io import fits
+from helpers import CAMERA, DATA, NJY, needs_data
+
+from sfftcore.errors import InputError
+from sfftcore.image import Box
+from sfftcore.io.mosaic import Source, chips, open_mosaic
+from sfftcore.simulate.observe import grid_of
+from sfftcore.survey.load import load_file
+
+PHOTFLAM, PHOTPLAM, EXPTIME = 1.5e-19, 8040.0, 300.0
+NJY_PER_RATE = (PHOTFLAM * units.Unit("erg / (s cm2 AA)")).to_value(
+    units.nJy, units.spectral_density(PHOTPLAM * units.AA)
+)
+
+
+def write(path, images, unit="ELECTRONS/S", flags=None, **cards):
+    """`images` holds (pixels, camera) for each chip. Without `flags` the file is drizzled."""
+    first = {"TELESCOP": "HST", "INSTRUME": "WFC3", "DETECTOR": "UVIS", "FILTER": "F814W"}
+    hdus = [fits.PrimaryHDU(header=fits.Header({**first, "EXPTIME": EXPTIME, **cards}))]
+    for n, (pixels, camera) in enumerate(images, 1):
+        header = grid_of(camera).wcs.to_header()
+        header.update(BUNIT=unit, PHOTFLAM=PHOTFLAM, PHOTPLAM=PHOTPLAM, CCDCHIP=3 - n)
+        hdus.append(fits.ImageHDU(pixels, header, "SCI", ver=n))
+        planes = {"WHT": 1.0} if flags is None else {"ERR": 1.0 * n, "DQ": flags}
+        hdus += [fits.ImageHDU(np.full(camera.shape, v), name=k, ver=n) for k, v in planes.items()]
+    fits.HDUList(hdus).writeto(path, overwrite=True)
+    return str(path)
+
+
+def read(path):
+    with open_mosaic(Source(str(path))) as mosaic:
+        return *mosaic.read(Box.of(mosaic.shape)), mosaic.description.grid
+
+
+@pytest.mark.parametrize("flags", [None, 0])
+@pytest.mark.parametrize(("unit", "value"), [("ELECTRONS/S", 1.0), ("ELECTRONS", EXPTIME)])
+def test_electrons_become_fluxes(tmp_path, unit, value, flags):
+    path = write(tmp_path / "a.fits", [(np.full(CAMERA.shape, value), CAMERA)], unit, flags)
+    np.testing.assert_allclose(read(path)[0] * NJY, NJY_PER_RATE, rtol=1e-5)
+
+
+def test_a_flat_fielded_pixel_counts_by_its_area(tmp_path):
+    chip = [(np.ones(CAMERA.shape), CAMERA)]
+    path = write(tmp_path / "a.fits", chip, flags=0, IDCSCALE=CAMERA.pixel_arcsec / 1.05)
+    np.testing.assert_allclose(read(path)[0] * NJY, NJY_PER_RATE * 1.05**2, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("instrument", "detector", "usable"),
+    [
+        ("ACS", "WFC", [16, 64]),
+        ("WFC3", "UVIS", [16, 64]),
+        ("WFC3", "IR", [16, 64, 2048, 8192]),
+        ("WFPC2", "PC", [1024]),
+        ("NICMOS", "NIC2", []),
+        ("MIRI", "MIRIMAGE", [2**n for n in range(2, 15) if n != 9]),
+    ],
+)
+def test_each_instrument_has_its_own_harmless_flags(tmp_path, instrument, detector, usable):
+    bits = 2 ** np.arange(15)
+    chip = [(np.ones((4, 15)), replace(CAMERA, shape=(4, 15)))]
+    path = write(tmp_path / "a.fits", chip, flags=bits, INSTRUME=instrument, DETECTOR=detector)
+    assert bits[np.isfinite(read(path)[0][0])].tolist() == usable
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_both_chips_are_read_each_with_its_own_errors(tmp_path, packed):
+    path = tmp_path / "a_flc.fits"
+    write(path, [(np.full(CAMERA.shape, value), CAMERA) for value in (3.0, 5.0)], flags=0)
+    if packed:
+        path, whole = path.with_suffix(".fits.gz"), path.read_bytes()
+        path.write_bytes(gzip.compress(whole, 1))
+    found = [[plane.mean() for plane in read(chip.image)[:2]] for chip in chips(Source(str(path)))]
+    np.testing.assert_allclose(np.array(found) * NJY / NJY_PER_RATE, [[3, 1], [5, 2]], rtol=1e-4)
+    with pytest.raises(InputError, match="holds 2 chips"):
+        chips(Source(str(path), "noise.fits", "error"))
+
+
+def test_two_chips_make_one_aligned_epoch(survey, pair):
+    survey.add("01", pair.reference, band="F814W", keywords={"INSTRUME": "WFC3"})
+    halves = []
+    for start in (0, 124):  # With a gap of 8 rows.
+        north = (start + 58 - 120) * CAMERA.pixel_arcsec
+        camera = replace(CAMERA, shape=(116, 256), center_north=north)
+        halves.append((pair.science.image[start : start + 116] * NJY / NJY_PER_RATE, camera))
+    write(survey.add("02", pair.science), halves, flags=0, EXPSTART=60100.0)
+    assert [len(entry.images) for entry in load_file(survey.write()).entries] == [1, 2]
+    image = survey.aligned(align={"refine": False, "subtract_sky": False})[0].science.image
+    assert np.isnan(image[116:124]).all()
+    for rows in (slice(0, 116), slice(124, 240)):
+        np.testing.assert_allclose(image[rows], pair.science.image[rows], atol=1e-5)
+
+
+@needs_data
+def test_a_real_exposure_and_its_drizzled_product_agree_on_a_galaxy():
+    """AstroDrizzle has dealt with units, distortion and pixel areas by its own code."""
+    found = []
+    for name in ("iebc17enq_flc.fits", "iebc17030_drz.fits"):
+        image, _, grid = read(DATA / "zwicky" / name)
+        y, x = np.indices(grid.shape)
+        ra, dec = grid.sky(x, y)
+        east, north = (ra - 263.93474) * 3600 * np.cos(np.radians(dec)), (dec - 4.83243) * 3600
+        radius = np.hypot(east, north)
+        image = image - np.nanmean(image[(radius > 3) & (radius < 5)])
+        image *= grid.njy_per_unit * grid.relative_area(x, y)
+        core = np.nan_to_num(image) * (radius < 0.8)
+        flux = np.nanmean(image[radius < 1.2]) * (radius < 1.2).sum()
+        found.append([flux, *(np.average(axis, weights=core) for axis in (east, north))])
+    print(found)
+    assert found[0][0] == pytest.approx(found[1][0], rel=0.03)
+    assert found[0][1:] == pytest.approx(found[1][1:], abs=0.02)

@@ -1,0 +1,72 @@
+"""Headers that can be read in two ways: the sources decide, whichever way is the right one."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from helpers import CAMERA, SKY_SIGMA
+from scipy import ndimage
+
+from sfftcore.io.mosaic import Source, describe
+from sfftcore.simulate.observe import grid_of
+
+SIP = {"A_ORDER": 2, "B_ORDER": 2, "A_2_0": 3e-4, "A_1_1": -2e-4, "B_0_2": 3e-4, "B_2_0": -2e-4}
+TURN = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]])
+
+
+def both_matrices(header, right):
+    true = WCS(header).pixel_scale_matrix
+    header.update(CDELT1=1.0, CDELT2=1.0)
+    for kind in ("CD", "PC"):
+        for (i, j), value in np.ndenumerate(true if kind == right else TURN @ true):
+            header[f"{kind}{i + 1}_{j + 1}"] = value
+
+
+@pytest.mark.parametrize(
+    ("epoch", "reading"),
+    [
+        (1, "CD matrix"),
+        (1, "PC matrix"),
+        (1, "SIP cards ignored"),
+        (1, "SIP cards applied"),
+        (0, "CD matrix"),
+        (0, "PC matrix"),
+    ],
+)
+def test_the_reading_under_which_the_sources_match_is_taken(survey, pair, epoch, reading):
+    with fits.open(survey.add_pair(pair)[epoch], "update") as hdus:
+        header = hdus["SCI"].header
+        if "matrix" in reading:
+            both_matrices(header, reading[:2])
+        else:
+            header.update(SIP)
+        if "applied" in reading:
+            places = WCS(header).sip_pix2foc(*np.indices(CAMERA.shape)[::-1], 1)
+            x, y = (v + header[f"CRPIX{n}"] for n, v in enumerate(places, 1))
+            hdus["SCI"].data = ndimage.map_coordinates(pair.science.image, [y, x], mode="mirror")
+    aligned, records = survey.aligned()
+    (warning,) = (text for text in records[epoch]["warnings"] if "two ways" in text)
+    assert f"its {reading}, under which its sources match" in warning
+    frame = (aligned.reference, aligned.science)[epoch]
+    truth = (pair.reference, pair.science)[epoch].image
+    assert frame.image.shape == truth.shape
+    bright = truth > 10 * SKY_SIGMA
+    assert np.nanmedian(abs(frame.image[bright] / truth[bright] - 1)) < 0.05
+
+
+def test_cards_that_agree_are_one_reading(tmp_path):
+    header = grid_of(CAMERA).wcs.to_header()
+    header.update(BUNIT="MJy/sr", CD1_1=header["PC1_1"], CD2_2=header["PC2_2"])
+    header.update(A_ORDER=2, B_ORDER=2, A_2_0=1e-12)
+    fits.writeto(tmp_path / "a.fits", np.ones(CAMERA.shape), header)
+    assert not describe(Source(str(tmp_path / "a.fits"))).readings
+
+
+@pytest.mark.parametrize("dec", [90.0, -90.0])
+def test_a_field_on_the_pole_is_aligned(survey, pair, dec):
+    for path, error in zip(survey.add_pair(pair), (0, 2), strict=True):
+        with fits.open(path, "update") as hdus:
+            header = hdus["SCI"].header
+            header.update(CRVAL2=dec, LATPOLE=dec, CRPIX1=header["CRPIX1"] + error)
+    shift = survey.aligned()[1][1]["astrometry"]["shift_arcsec"]
+    assert shift == pytest.approx(2 * CAMERA.pixel_arcsec, abs=0.003)
