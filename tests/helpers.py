@@ -183,13 +183,15 @@ def align_in_process(settings):
     files = layout.image_files(names)
     anchor = layout.path(f"{series.field}/anchor.json")
     run_script("anchor", names, anchor, files, parts=layout.sources(names), stamps=files)
-    for epoch in series.entries:
+    first = layout.plan.fields[series.field].anchor
+    for epoch in sorted(series.entries, key=lambda epoch: series.entries[epoch] is not first):
         names = {"field": series.field, "filter": series.filter, "epoch": epoch}
         output, files = layout.aligned(names, epoch), layout.entry_files(names)
         params = {key: getattr(layout, key)(names) for key in ("parts", "grid")}
         inputs = Named(files=files, anchor=layout.anchor(names), template=layout.template(names))
         run_script("align", names, output, inputs, **params, settings=layout.settings, stamps=files)
-        with open_product(output) as product:
+    for epoch in series.entries:
+        with open_product(layout.aligned(names, epoch)) as product:
             frames.append(product.frame())
             records.append(product.record)
     return Pair(*frames[:2]), records

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import sep
 from astropy import units
 from astropy.io import fits
 from helpers import CAMERA, DATA, NJY, needs_data
@@ -100,20 +101,17 @@ def test_two_chips_make_one_aligned_epoch(survey, pair):
 
 
 @needs_data
-def test_a_real_exposure_and_its_drizzled_product_agree_on_a_galaxy():
-    """AstroDrizzle has dealt with units, distortion and pixel areas by its own code."""
-    found = []
-    for name in ("iebc17enq_flc.fits", "iebc17030_drz.fits"):
-        image, _, grid = read(DATA / "zwicky" / name)
+def test_a_real_exposure_and_its_drizzled_product_agree_on_their_sources():
+    """AstroDrizzle has dealt with units and distortion by its own code."""
+    drizzled, exposure = (read(DATA / f"zwicky/iebc17{n}.fits") for n in ("030_drz", "enq_flc"))
+    places = drizzled[2].sky([386, 376, 472, 256], [220, 420, 185, 266])
+    fluxes, centres = [], []
+    for image, _, grid in (drizzled, exposure):
         y, x = np.indices(grid.shape)
-        ra, dec = grid.sky(x, y)
-        east, north = (ra - 263.93474) * 3600 * np.cos(np.radians(dec)), (dec - 4.83243) * 3600
-        radius = np.hypot(east, north)
-        image = image - np.nanmean(image[(radius > 3) & (radius < 5)])
-        image *= grid.njy_per_unit * grid.relative_area(x, y)
-        core = np.nan_to_num(image) * (radius < 0.8)
-        flux = np.nanmean(image[radius < 1.2]) * (radius < 1.2).sum()
-        found.append([flux, *(np.average(axis, weights=core) for axis in (east, north))])
-    print(found)
-    assert found[0][0] == pytest.approx(found[1][0], rel=0.03)
-    assert found[0][1:] == pytest.approx(found[1][1:], abs=0.02)
+        light = np.nan_to_num(image - np.nanmedian(image)) * grid.relative_area(x, y)
+        at = grid.pixels(*places)
+        flux = sep.sum_circle(light, *at, 0.4 / grid.pixel_arcsec, bkgann=(25, 40))[0]
+        fluxes.append(flux * grid.njy_per_unit)
+        centres.append(grid.sky(*sep.winpos(light, *at, 1.5)[:2]))
+    np.testing.assert_allclose(*fluxes, rtol=0.025)
+    np.testing.assert_allclose(*centres, rtol=0, atol=0.015 / 3600)
