@@ -15,6 +15,7 @@ dependencies:
       - pyyaml==6.0.5
       - regions==0.12
       - reproject==0.21.0
+      - rich==15.0.0
       - scipy==1.17.1
       - sep==1.4.1
       - snakemake==9.27.2

@@ -39,7 +39,8 @@ rule inject:
             "evaluate.injection_rounds",
             "seed",
         ),
-        guidance=layout.guidance("file", "regions", "weights", "targets"),
+        guidance=layout.guidance("file", "regions", "weights"),
+        targets=layout.unwatched_targets,
         stamps=layout.stamps(layout.guiding_files("file", "regions", "weights")),
         code=code_of("inject"),
     script:

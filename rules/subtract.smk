@@ -54,7 +54,8 @@ rule mask:
     params:
         settings=layout.uses("mask.detection_sigma", "mask.clip_sigma", "mask.max_change_mag"),
         tiling=layout.tiling,
-        guidance=layout.guidance("file", "regions", "targets"),
+        guidance=layout.guidance("file", "regions"),
+        targets=layout.unwatched_targets,
         stamps=layout.stamps(layout.guiding_files("file", "regions")),
         code=code_of("mask"),
     script:
@@ -133,6 +134,7 @@ rule subtract:
         results("logs/{field}/{filter}/pairs/{reference}__{science}/subtract.{tile}.log"),
     benchmark:
         results("benchmarks/{field}/{filter}/pairs/{reference}__{science}/subtract.{tile}.tsv")
+    priority: 1  # Before the coadd, which can run beside the later steps that take one core.
     conda:
         layout.environment(gpu=True)
     threads: layout.threads("subtract")
@@ -162,6 +164,7 @@ rule snr:
         results("logs/{field}/{filter}/pairs/{reference}__{science}/snr.{tile}.log"),
     benchmark:
         results("benchmarks/{field}/{filter}/pairs/{reference}__{science}/snr.{tile}.tsv")
+    priority: 1
     conda:
         layout.environment(gpu=True)
     threads: layout.threads("snr")

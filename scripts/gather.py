@@ -11,7 +11,7 @@ with job(snakemake) as j:
     with create(j.output.mask, grid.shape, ["MASK"], grid) as out:
         for box in Box.of(grid.shape).blocks(BLOCK):
             out.write("MASK", j.tiling.join("MASK", box, tile_reader(j.input.masks)), box)
-        out.record = j.record()
+        out.record = j.record(targets=j.upstream[-1]["targets"])
     j.depends_on(j.input.kernels)
     fits = [read_kernel(path).fits[0] for path in j.input.kernels]
     write_kernel(j.output.kernel, j.tiling, fits, j.record())

@@ -10,7 +10,7 @@ snakemake: object
 
 with job(snakemake) as j:
     box, science = read_kernel(j.input.kernel).richest()[0].box, j.open(j.input.science)
-    guidance = read_guidance(j.params.guidance, science, box)
+    guidance = read_guidance({**j.params.guidance, "targets": j.params.targets}, science, box)
     trials = injection.run(j.read_pair(box), j.settings, guidance, j.seed, j.backend)
     summary = injection.summarize(trials, science.njy_per_flux)
     columns = injection.columns(trials, box, science.njy_per_flux)

@@ -8,7 +8,8 @@ snakemake: object
 with job(snakemake) as j:
     convolved = j.open(j.input.convolved)
     images = convolved.plane("REFERENCE"), convolved.plane("SCIENCE")
-    guidance = read_guidance(j.params.guidance, j.open(j.input.science), j.tile.box)
+    given = {**j.params.guidance, "targets": j.params.targets}
+    guidance = read_guidance(given, j.open(j.input.science), j.tile.box)
     mask = masking.mask(j.read_pair(), images, j.settings, guidance)
     j.depends_on(j.input.guidance)
-    save(j.output[0], {"MASK": mask}, j.record(targets=j.params.guidance["targets"]))
+    save(j.output[0], {"MASK": mask}, j.record(targets=j.params.targets))

@@ -1,34 +1,30 @@
 """The `sfft-survey` command. Snakemake does all the scheduling."""
 
 import argparse
+import gc
 import os
+import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
-from urllib.parse import quote
 
 from sfftcore import __version__
 from sfftcore.errors import InputError, SurveyError
 
-# Snakemake options whose value is a path, which the user means from their own folder.
-PATH_OPTIONS = (
-    "--report",
-    "--profile",
-    "--workflow-profile",
-    "--conda-prefix",
-    "--apptainer-prefix",
-)
+SETTINGS_NAME = "survey.yaml"
+INTERRUPTED = 130  # The shell's status for Ctrl-C.
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    gc.set_threshold(100_000)  # Or garbage collection takes a tenth of the imports' time.
     try:
-        options.action(options)
+        return options.action(options) or 0
     except (SurveyError, OSError) as error:
         print(SurveyError(str(error)).complaint(), file=sys.stderr)
         return 1
-    return 0
+    except KeyboardInterrupt:
+        return INTERRUPTED
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -39,38 +35,52 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for action, meaning in (
         (init, "write epochs.tsv and survey.yaml from the files' headers"),
-        (check, "list every problem, the pairs and the expected memory, without computing"),
-        (run, "run the survey"),
+        (check, "list every problem, the pairs, and the expected time, disk and memory"),
+        (run, "run the survey of a settings file, or of a folder of downloads"),
         (demo, "write a simulated survey with its truth table, and run it"),
+        (doctor, "say what is installed, and hold a GPU against the CPU"),
     ):
         command = commands.add_parser(action.__name__, help=meaning, description=meaning)
         command.set_defaults(action=action)
         if action in (init, demo):
             command.add_argument("folder", type=Path, metavar="DIR")
-        else:
-            command.add_argument("settings", type=Path, metavar="survey.yaml")
+        if action in (check, run):
+            command.add_argument("settings", type=Path, metavar="survey.yaml|DIR")
         if action is init:
-            command.add_argument("files", type=Path, nargs="+", metavar="FILE")
+            command.add_argument("files", type=Path, nargs="+", metavar="FILE_OR_FOLDER")
         if action in (run, demo):
+            command.add_argument("--verbose", action="store_true", help="show Snakemake's output")
             text = "for Snakemake, such as --cores 4, --dry-run or --profile slurm"
             command.add_argument("options", nargs=argparse.REMAINDER, help=text)
     return parser
 
 
 def init(options: argparse.Namespace) -> None:
-    from sfftcore.survey import init
-
-    for note in init.init(options.folder, options.files):
-        print(f"warning: {note}", file=sys.stderr)
-    settings = options.folder / "survey.yaml"
+    settings = _write_survey(options.folder, options.files)
     print(f"Wrote {settings} and the list beside it. Next: sfft-survey run {settings}")
 
 
+def _write_survey(folder: Path, files: Sequence[Path]) -> Path:
+    from sfftcore.survey import init
+
+    for note in init.init(folder, files):
+        print(f"warning: {note}", file=sys.stderr)
+    return folder / SETTINGS_NAME
+
+
+def _settings_file(path: Path) -> Path:
+    settings = path / SETTINGS_NAME if path.is_dir() else path
+    if not settings.is_file():
+        raise InputError(f'"{settings}" does not exist. Write one with `sfft-survey init`.')
+    return settings
+
+
 def check(options: argparse.Namespace) -> None:
-    from sfftcore.runner.resources import largest_job_mb
+    from sfftcore.runner import forecast, resources
+    from sfftcore.runner.progress import in_words
     from sfftcore.survey.load import load_file, missing_software
 
-    plan = load_file(options.settings)
+    plan = load_file(_settings_file(options.settings))
     if problems := missing_software(plan):
         raise InputError(*problems)
     for warning in plan.warnings:
@@ -94,50 +104,46 @@ def check(options: argparse.Namespace) -> None:
                 print(f"  {series.filter} pair {reference}__{science}")
     if plan.targets:
         print(f"{len(plan.targets)} target(s)")
-    rule, megabytes = largest_job_mb(plan)
+    rule, megabytes = resources.largest_job_mb(plan)
     print(
         f"{len(plan.pairs)} pair(s). Expected memory: {megabytes} MB for the largest job ({rule})."
     )
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    seconds, (kept, peak) = forecast.run_seconds(plan, cores), forecast.disk_bytes(plan)
+    print(f"Expected time: about {in_words(seconds)} on {cores} CPU core(s).")
+    print(f"Expected disk: {_size(kept)} of results, and up to {_size(peak)} during the run.")
+    results = Path(plan.settings["results"])
+    if not results.exists():
+        free = shutil.disk_usage(next(filter(Path.exists, results.parents))).free
+        if free < peak:
+            print(f'warning: only {_size(free)} are free for "{results}".', file=sys.stderr)
 
 
-def demo(options: argparse.Namespace) -> NoReturn:
+def _size(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+def demo(options: argparse.Namespace) -> int:
     from sfftcore.simulate.demo import write_demo
 
     options.settings = write_demo(options.folder)
-    run(options)
+    return run(options)
 
 
-def run(options: argparse.Namespace) -> NoReturn:
-    """Becomes Snakemake, working in the settings file's folder."""
-    from sfftcore.survey.settings import SETTINGS_KEY, workflow_folder
+def run(options: argparse.Namespace) -> int:
+    from sfftcore.runner import driver
 
-    settings = options.settings.absolute()
-    if not settings.is_file():
-        raise InputError(f'"{options.settings}" does not exist. Write one with `sfft-survey init`.')
-    extra = [part for option in options.options for part in _split(option)]
-    for n, option in enumerate(extra[:-1]):
-        if option in PATH_OPTIONS and not extra[n + 1].startswith("-"):
-            shipped = workflow_folder() / "config" / "profiles" / extra[n + 1]
-            if option != "--profile" or os.path.exists(extra[n + 1]):
-                extra[n + 1] = os.path.abspath(extra[n + 1])
-            elif shipped.is_dir():
-                extra[n + 1] = str(shipped)
-    # Snakemake keeps only the last --config, so ours joins the user's. It reads values as YAML.
-    config = next((n for n, option in enumerate(extra) if option in ("--config", "-C")), None)
-    if config is None:
-        config = len(extra)
-        extra.append("--config")
-    extra.insert(config + 1, f"{SETTINGS_KEY}={quote(str(settings))}")
-    sized = any(o.startswith(("--cores", "-c", "--jobs", "-j", "--profile")) for o in extra)
-    command = [sys.executable, "-m", "snakemake", *extra, *([] if sized else ["--cores", "all"])]
-    command += ["--snakefile", str(workflow_folder() / "Snakefile")]
-    sys.stdout.flush()
-    os.chdir(settings.parent)
-    os.execv(sys.executable, command)
+    path = options.settings
+    if path.is_dir() and not (path / SETTINGS_NAME).exists():
+        print(f"Wrote {_write_survey(path, [path])} and the list beside it.", file=sys.stderr)
+    verbose = ["--verbose"] if options.verbose else []
+    return driver.run(_settings_file(path), [*options.options, *verbose])
 
 
-def _split(option: str) -> list[str]:
-    return option.split("=", 1) if option.startswith("--") else [option]
+def doctor(options: argparse.Namespace) -> int:
+    from sfftcore.runner import doctor
+
+    return doctor.main()
 
 
 if __name__ == "__main__":

@@ -52,11 +52,15 @@ def fit_mask(
     return mask & usable(pair)
 
 
+def target_disc(psf: Array) -> Array:
+    radius = TARGET_RADIUS_IN_FWHM * measure.fwhm(psf)
+    return measure.radii((2 * int(radius) + 1,) * 2) <= radius
+
+
 def around_targets(pair: Pair, targets: Sequence[tuple[float, float]]) -> Array:
-    radius = TARGET_RADIUS_IN_FWHM * measure.fwhm(pair.science.psf)
-    covered, disc = np.zeros(pair.shape, bool), measure.radii((2 * int(radius) + 1,) * 2) <= radius
+    covered, disc = np.zeros(pair.shape, bool), target_disc(pair.science.psf)
     for x, y in targets:
-        add_stamp(covered, disc, Box.around(x, y, int(radius)))
+        add_stamp(covered, disc, Box.around(x, y, len(disc) // 2))
     return covered
 
 

@@ -11,7 +11,11 @@ def mask(
     """The automatic mask or the user's, less their regions and targets."""
     targets = fitmask.around_targets(pair, guidance.targets)
     if guidance.mask is None:
-        result = fitmask.fit_mask(pair, convolved, MaskOptions.of(settings["mask"]), targets)
+        options = MaskOptions.of(settings["mask"])
+        result = fitmask.fit_mask(pair, convolved, options)
+        # A target off the mask must change nothing: the workflow keeps the fit when one is added.
+        if (suspect := targets & result).any():
+            result &= fitmask.fit_mask(pair, convolved, options, suspect)
     else:
         result = guidance.mask & fitmask.usable(pair)
     if guidance.excluded is not None:

@@ -152,6 +152,9 @@ def job(snakemake: Any) -> Iterator[Job]:
     try:
         with ExitStack() as files:
             yield Job(snakemake, files)
+    except KeyboardInterrupt:
+        leave_note("The run was interrupted. The same command carries on from here.")
+        sys.exit(1)
     except Exception as error:
         cause = explain(error)
         if cause is None:

@@ -84,7 +84,7 @@ def launch(path: str, threads: int, variables: dict[str, str]) -> Connection | N
     ours, theirs = multiprocessing.Pipe()
     try:
         with theirs:
-            socket.send_fds(server, [b"."], [theirs.fileno()])
+            socket.send_fds(server, [b"."], [theirs.fileno(), 1, 2])
         ours.send((path, threads, os.getcwd(), {**os.environ, **variables}))
     except OSError:  # The server was killed, perhaps for want of memory.
         return None
@@ -123,13 +123,16 @@ def _serve(requests: socket.socket) -> None:
         while waiting and not select.select([requests], [], [], 0)[0]:
             with suppress(Exception):  # The job that needs the module will say what is wrong.
                 import_module(waiting.pop(0))
-        _, descriptors, *_ = socket.recv_fds(requests, 1, 1)
+        _, descriptors, *_ = socket.recv_fds(requests, 1, 3)
         with suppress(ChildProcessError):
             while os.waitpid(-1, os.WNOHANG if descriptors else 0)[0]:
                 pass
         if not descriptors:
             return
         gc.freeze()  # A collection would make each job copy all the memory that it shares.
+        for number in (1, 2):  # The run may have sent its output to a log since the fork.
+            os.dup2(descriptors[number], number)
+            os.close(descriptors[number])
         with Connection(descriptors[0]) as connection:
             if os.fork() == 0:
                 requests.close()

@@ -5,7 +5,7 @@ ten thousand jobs. So the rules of a pair get a function only for what differs b
 """
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from functools import cache, cached_property
 from pathlib import Path
@@ -39,8 +39,8 @@ def fingerprint(files: list[str]) -> dict[str, str]:
 
 
 class Layout:
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.settings = plan, plan.settings
+    def __init__(self, plan: Plan, workflow: Any = None) -> None:
+        self.plan, self.settings, self._workflow = plan, plan.settings, workflow
         results = Path(self.settings["results"])
         # Relative where it can be, so that `results/...` works as a target on the command line.
         inside = results.is_relative_to(Path.cwd()) and results != Path.cwd()
@@ -102,6 +102,16 @@ class Layout:
             return latest, pair["filter"], ranks
 
         return sorted(self.plan.pairs, key=key)
+
+    def fits(self) -> Iterator[tuple[str, dict[str, str]]]:
+        """The kind and the names of every kernel that the survey may need."""
+        for series in self.plan.series.values():
+            names = {"field": series.field, "filter": series.filter}
+            for reference, science in series.pairs:
+                yield "pairs", {**names, "reference": reference, "science": science}
+            for folder in Path(self.path("{field}/{filter}/matches".format(**names))).glob("*__*"):
+                reference, science = folder.name.split("__")
+                yield "matches", {**names, "reference": reference, "science": science}
 
     # Inputs
 
@@ -173,25 +183,22 @@ class Layout:
         return lambda names: {} if self.entry(names).exposures else fingerprint(files(names))
 
     def guidance(self, *keys: str) -> PerJob[dict[str, Any]]:
-        """Which of these the user gives for a pair: files, with their [EXTENSION], and targets."""
+        """Which of these the user gives for a pair: files, with their [EXTENSION]."""
         patterns = {key: self.settings[part][name] for key, (part, name) in GUIDING_FILES.items()}
         patterns = {key: pattern for key, pattern in patterns.items() if pattern and key in keys}
-        targets = self._target_pixels if "targets" in keys else []
 
         def given(wildcards: Wildcards) -> dict[str, Any]:
             names = {key: filled_in(pattern, wildcards) for key, pattern in patterns.items()}
             if wildcards.get("kind") == "matches":  # A mask need not cover what only a coadd needs.
                 names = {k: v for k, v in names.items() if os.path.exists(split_extension(v)[0])}
-            return {**names, "targets": targets(wildcards) if callable(targets) else targets}
+            return names
 
-        return given if patterns or callable(targets) else {"targets": targets}
+        return given if patterns else {}
 
     def guiding_files(self, *keys: str) -> PerJob[list[str]]:
         if not callable(given := self.guidance(*keys)):
             return []
-        return lambda names: [
-            split_extension(name)[0] for key, name in given(names).items() if key != "targets"
-        ]
+        return lambda names: [split_extension(name)[0] for name in given(names).values()]
 
     def members(self, wildcards: Wildcards) -> list[str]:
         """The epochs of a coadd; that of a reference leaves out its own science epoch."""
@@ -259,9 +266,17 @@ class Layout:
 
         return self._by_field(numbers)
 
+    def targets(self, wildcards: Wildcards) -> list[list[float]]:
+        return self._target_pixels[wildcards["field"]]
+
+    @property
+    def unwatched_targets(self) -> Callable[..., list[list[float]]]:
+        """Snakemake does not compare a parameter that takes `output`. `retarget` does so instead."""
+        return lambda wildcards, output: self.targets(wildcards)
+
     @cached_property
-    def _target_pixels(self) -> PerJob[list[list[float]]]:
-        """x and y of the targets on or near the field's grid."""
+    def _target_pixels(self) -> dict[str, list[list[float]]]:
+        """x and y of the targets on or near each field's grid."""
 
         def pixels(field: str) -> list[list[float]]:
             grid = self.plan.fields[field].grid
@@ -269,7 +284,7 @@ class Layout:
             near = Box.of(grid.shape).grow(TARGET_MARGIN).holds(x, y)
             return np.column_stack([x, y])[near].round(2).tolist()
 
-        return self._by_field(pixels) if self.plan.targets else []
+        return {field: pixels(field) if self.plan.targets else [] for field in self.plan.fields}
 
     # Resources
 
@@ -298,9 +313,29 @@ class Layout:
         return resources.declared(self.plan, rule, field, series, attempt)
 
     def threads(self, rule: str) -> PerJob[int]:
-        return self._by_field(lambda field: resources.threads(self.plan, rule, field))
+        """A survey too small to fill this machine with jobs gives each of them more cores."""
+        workflow, plan = self._workflow, self.plan
+        at_once = sum(len(plan.fields[pair["field"]].tiling.tiles) for pair in plan.pairs) or 1
+        cores = workflow and workflow.is_main_process and workflow.resource_settings.cores
+        if not cores or cores < 2 * at_once:
+            return self._by_field(lambda field: resources.threads(plan, rule, field))
+
+        def threads(wildcards: Wildcards) -> int:
+            share, field = cores // at_once if workflow.local_exec else 1, wildcards["field"]
+            if rule in ("anchor", "align") and self.entry(wildcards) is plan.fields[field].anchor:
+                share //= 2  # These two start together.
+            return resources.threads(plan, rule, field, share)
+
+        return threads
+
+    @cached_property
+    def asks_for_gpu(self) -> bool:
+        """By the settings, or by a profile that gives some rule a `gpu` resource."""
+        given = self._workflow.resource_settings.overwrite_resources if self._workflow else {}
+        by_profile = any("gpu" in dict(each.items()) for each in given.values())
+        return by_profile or self.settings["device"] == "gpu"
 
     def environment(self, gpu: bool = False, reduce: bool = False) -> str:
         if reduce:
             return "../envs/reduce.yaml"
-        return f"../envs/{'gpu' if gpu and self.settings['device'] == 'gpu' else 'cpu'}.yaml"
+        return f"../envs/{'gpu' if gpu and self.asks_for_gpu else 'cpu'}.yaml"

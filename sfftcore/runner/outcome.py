@@ -1,17 +1,21 @@
 """How a run ended: the last words on the terminal, and after a failure the summaries of the rest."""
 
 import json
-import sys
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from sfftcore.io.files import read_json
 from sfftcore.runner import testimony
+from sfftcore.runner.console import Row, screen
 from sfftcore.runner.job import FAILURE_SUFFIX, explain, provenance
 from sfftcore.runner.layout import Layout
 
 STUDIES = {"injection": "injection.png", "comparison": "comparison.png", "sweep": "sweep.png"}
+FAULTS_SHOWN = 2  # The later ones mostly follow from the first.
+
+faults: list[str] = []  # Snakemake's error messages, while its output goes to the log.
 
 
 def pair_figures(layout: Layout) -> list[str]:
@@ -67,27 +71,20 @@ def _name(pair: dict[str, str]) -> str:
 
 
 def succeeded(layout: Layout) -> None:
-    _say(layout, [pair for pair in layout.pairs_by_time if _quality(layout, pair).exists()], [])
+    done = [pair for pair in layout.pairs_by_time if _quality(layout, pair).exists()]
+    screen.at_the_end(lambda: _say(layout, done))
 
 
 def failed(layout: Layout, log_files: Any) -> None:
     """Snakemake skips the summaries after a failure, so they are written here for the other pairs."""
-    results = Path(layout.results)
-    failures = _failures(results)
+    failures = _failures(Path(layout.results))
     done = [pair for pair in layout.pairs_by_time if _is_current(layout, pair, failures)]
     try:
         _summarize(layout, done, failures)
     except OSError as error:
-        print(f"error: no report could be written. {explain(error) or error}", file=sys.stderr)
-    lines = [
-        f"  FAILED {' '.join(v for k, v in each.items() if k != 'cause')}: {each['cause']}"
-        for each in failures
-    ]
-    _say(
-        layout,
-        done,
-        lines or [f"  FAILED: a job was stopped from outside, or could not start. See {log_files}"],
-    )
+        screen.warn(f"No report could be written. {explain(error) or error}")
+    screen.at_the_end(lambda: _say(layout, done))
+    screen.at_the_end(lambda: _say_failures(failures, log_files))
 
 
 def _quality(layout: Layout, pair: dict[str, str]) -> Path:
@@ -148,16 +145,39 @@ def _summarize(layout: Layout, done: list[dict[str, str]], failures: list[dict[s
     write_report(results / "report.html", contents, failures, record)
 
 
-def _say(layout: Layout, done: list[dict[str, str]], failures: list[str]) -> None:
-    lines = []
-    for pair in done:
-        quality = read_json(_quality(layout, pair))
-        depth, count = quality["depth_5sigma"] or float("nan"), quality["candidates_passed"]
-        good = f"good, depth {depth:.2f} AB, {count} candidate(s) passed"
-        bad = " ".join(["BAD SUBTRACTION.", *quality["problems"]])
-        lines.append(f"  {_name(pair)}: {good if quality['passed'] else bad}")
+def _row(layout: Layout, pair: dict[str, str]) -> Row:
+    quality = read_json(_quality(layout, pair))
+    problems, regions = list(quality["problems"]), quality.get("regions", [])
+    if quality["verdict"] == "partial":
+        # The regions' problems differ mostly in their figures, and the report has them all.
+        first = [text for region in regions[:1] for text in region["problems"]]
+        problems = [f"{len(regions)} region(s) failed.", *(problems or first)]
+    depth = quality["depth_5sigma"] or float("nan")
+    return Row(_name(pair), quality["verdict"], depth, quality["candidates_passed"], problems)
+
+
+def _say(layout: Layout, done: list[dict[str, str]]) -> None:
+    screen.pairs([_row(layout, pair) for pair in done])
     results = Path(layout.settings["results"])
-    lines += [*failures, f"Results are in {results}"]
+    screen.say(f"Results are in {results}")
     if (results / "report.html").exists():
-        lines.append(f"Open {results / 'report.html'}")
-    print("\n".join(lines), file=sys.stderr)
+        screen.say(f"Open {results / 'report.html'}", "bold")
+
+
+def _say_failures(failures: list[dict[str, str]], log_files: Any) -> None:
+    screen.say(f"The log is {screen.log or ', '.join(map(str, log_files))}")
+    jobs = defaultdict(list)
+    for each in failures:
+        jobs[each["cause"]].append(" ".join(v for key, v in each.items() if key != "cause"))
+    for cause, (first, *others) in jobs.items():
+        more = f" and {len(others)} more job(s)" if others else ""
+        screen.say(f"  FAILED {first}{more}: {cause}", "red")
+    if not failures:
+        say_faults()
+        screen.say("  FAILED: a job was stopped from outside, or could not start.", "red")
+
+
+def say_faults() -> None:
+    """Snakemake's own first errors, for a failure that none of our jobs has explained."""
+    for fault in list(dict.fromkeys(faults))[:FAULTS_SHOWN]:
+        screen.say(f"error: {fault.strip()}", "red")

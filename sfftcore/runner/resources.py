@@ -12,6 +12,7 @@ from sfftcore.survey.plan import Plan, Series
 from sfftcore.survey.settings import Settings
 
 THREADED_SECONDS = 10
+SPARE_CORE_SECONDS = 0.3  # A shorter job gains nothing from cores that would otherwise idle.
 FLOOR_MB = 400
 HEADROOM = 1.35
 RETRY_GROWTH = 1.5
@@ -115,10 +116,12 @@ def declared(
     }
 
 
-def threads(plan: Plan, rule: str, field: str) -> int:
+def threads(plan: Plan, rule: str, field: str, spare_cores: int = 1) -> int:
     """More than one only for a long job: short ones use the cores better side by side."""
     _, seconds = estimate(plan, rule, field, None)
-    return MAX_THREADS if seconds > THREADED_SECONDS else 1
+    if seconds > THREADED_SECONDS:
+        return MAX_THREADS
+    return min(max(spare_cores, 1), MAX_THREADS) if seconds > SPARE_CORE_SECONDS else 1
 
 
 def largest_job_mb(plan: Plan) -> tuple[str, int]:

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import gc
+import hashlib
 import platform
 import sys
 import uuid
@@ -16,10 +17,11 @@ import pandas as pd
 import yaml
 
 from sfftcore import __version__, backend
-from sfftcore.errors import SurveyError
+from sfftcore.errors import DeviceError, SurveyError
 from sfftcore.io.files import read_json, write_json, write_text
 from sfftcore.io.fitsfile import split_extension
-from sfftcore.runner import code, launcher
+from sfftcore.runner import code, launcher, retarget
+from sfftcore.runner.console import screen
 from sfftcore.runner.job import FAILURE_SUFFIX, explain
 from sfftcore.runner.layout import Layout
 from sfftcore.survey.load import load_workflow, missing_software
@@ -29,13 +31,17 @@ from sfftcore.survey.settings import read_file, resolve
 # A token in both places ties the results to the working folder that made them.
 TOKEN, TOKENS = ".token", Path(".snakemake/sfft-survey")
 CODE = "code.json"  # The digest of each rule's code when the results were last brought up to date.
+# A digest of the targets that every mask was last held against, which saves reading them all again.
+TARGETS = ".targets"
 SHAPING = "seed align psf mask kernel decorrelation noise tiles detect quality coadd"
 
+current: Layout | None = None  # For the command, once Snakemake has read the Snakefile.
 _locks: list[IO[str]] = []  # Held until the process ends, however it ends.
 
 
 def prepare(config: Mapping[str, Any], workflow: Any) -> Layout:
     """The layout for a Snakefile. A user's mistake ends the run here, without a traceback."""
+    global current
     gc.set_threshold(100_000)  # Or a tenth of the time of a large graph goes to garbage collection.
     try:
         plan = load_workflow(config, workflow.configfiles)
@@ -43,8 +49,9 @@ def prepare(config: Mapping[str, Any], workflow: Any) -> Layout:
         sys.exit(error.complaint())
     if workflow.is_main_process:
         for warning in plan.warnings:
-            print(f"warning: {warning}", file=sys.stderr)
-    return Layout(plan)
+            screen.warn(warning)
+    current = Layout(plan, workflow)
+    return current
 
 
 def watch(layout: Layout, workflow: Any) -> Callable[[Any], list[str]]:
@@ -67,6 +74,9 @@ def _notice_changes(layout: Layout, workflow: Any) -> None:
     options, folder = workflow.dag_settings, _provenance(layout)
     if options.forceall or "PARAMS" not in {each.name for each in options.rerun_triggers}:
         return
+    checked = folder / TARGETS
+    if folder.exists() and not (checked.exists() and checked.read_text() == _targets(layout)):
+        workflow.dag.forcefiles.update(retarget.stale_masks(layout))
     if _is_ours(folder):
         return
     stale = _stale_rules(folder)
@@ -83,6 +93,10 @@ def _notice_changes(layout: Layout, workflow: Any) -> None:
             f'error: "{folder.parent}" was made from another working folder, with other {changed[0]} '
             "settings, and Snakemake would keep it. Run from that folder, or add --forceall."
         )
+
+
+def _targets(layout: Layout) -> str:
+    return hashlib.sha256(repr(layout.plan.targets).encode()).hexdigest()
 
 
 def _provenance(layout: Layout) -> Path:
@@ -108,12 +122,12 @@ def start(layout: Layout, local: bool, with_conda: bool) -> None:
             raise SurveyError(*problems)
         if local and not with_conda:
             launcher.install()  # First, or jobs would inherit the lock and the GPU's state.
-        device = layout.settings["device"]
-        if local and backend.select(device).name == "cpu" and device == "auto":
-            print("device: auto found no usable GPU, so this runs on the CPU.", file=sys.stderr)
+        if local:
+            _check_device(layout, with_conda)
         lock(results)
         for note in (results / "logs").rglob(f"*{FAILURE_SUFFIX}"):
             note.unlink()
+        (folder / TARGETS).unlink(missing_ok=True)
         if not (folder / "survey.yaml").exists():
             claim(layout)
         write_provenance(layout.plan, folder)
@@ -121,11 +135,27 @@ def start(layout: Layout, local: bool, with_conda: bool) -> None:
         sys.exit(f"error: {explain(error) or error}")
 
 
+def _check_device(layout: Layout, with_conda: bool) -> None:
+    """Under conda only the jobs can tell: their environment is not this process's."""
+    device = layout.settings["device"]
+    if with_conda and device == "auto" and not layout.asks_for_gpu:
+        screen.say("device: auto takes the CPU's conda environment. For a GPU, set device: gpu.")
+    if with_conda or device == "cpu":
+        return
+    try:
+        backend.gpu()
+    except DeviceError as error:
+        if device == "gpu":
+            raise
+        screen.say(f"device: auto found no usable GPU, so this runs on the CPU. {error}")
+
+
 def finish(layout: Layout) -> None:
     """Only a run that went on to the report has brought every result up to date."""
     report, started = Path(layout.path("report.html")), _provenance(layout) / "packages.txt"
     if report.exists() and report.stat().st_mtime >= started.stat().st_mtime:
         claim(layout)
+        write_text(_provenance(layout) / TARGETS, _targets(layout))
 
 
 def claim(layout: Layout) -> None:
@@ -150,10 +180,7 @@ def lock(results: Path) -> None:
             raise SurveyError(
                 f'Another run is writing to "{results}". Wait for it, or change results.'
             ) from None
-        print(
-            f'warning: "{results}" cannot be locked ({error.strerror}). Start one run at a time.',
-            file=sys.stderr,
-        )
+        screen.warn(f'"{results}" cannot be locked ({error.strerror}). Start one run at a time.')
     else:
         _locks.append(file)
 

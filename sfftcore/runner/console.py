@@ -1,0 +1,162 @@
+"""All that a run says to its user: drawn by Rich on a terminal, and as plain lines elsewhere."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import IO, Any
+
+TABLE_ROWS = 20  # Of a larger survey a terminal shows only the pairs that need a look.
+VERDICT_STYLES = {"good": "green", "partial": "yellow", "bad": "bold red"}
+
+
+@dataclass(frozen=True)
+class Row:
+    """How one pair came out."""
+
+    name: str
+    verdict: str
+    depth: float
+    candidates: int
+    problems: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        if self.verdict == "bad":
+            return " ".join([f"{self.name}: BAD SUBTRACTION.", *self.problems])
+        figures = f"depth {self.depth:.2f} AB, {self.candidates} candidate(s) passed"
+        return ". ".join(
+            filter(None, [f"{self.name}: {self.verdict}, {figures}", " ".join(self.problems)])
+        )
+
+
+class Screen:
+    """The command and the Snakefile run in one process, and both speak through the one `screen`."""
+
+    def __init__(self) -> None:
+        self.log: str | None = None  # Where all other output goes, while it is diverted.
+        self._own: IO[str] | None = None
+        self._saved: list[int] = []
+        self._live: Any = None
+        self._warned: set[str] = set()
+        self._last: list[Callable[[], None]] | None = None
+
+    @property
+    def stream(self) -> IO[str]:
+        return self._own or sys.stderr
+
+    @property
+    def drawn(self) -> bool:
+        return self.stream.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
+
+    def say(self, text: str, style: str = "") -> None:
+        with suppress(OSError):  # A closed pipe or terminal is no reason to stop a survey.
+            if self.drawn:
+                self._console().print(text, style=style, soft_wrap=True)
+            else:
+                print(text, file=self.stream, flush=True)
+
+    def warn(self, text: str, about: str = "") -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            self.say(f"warning: {about}: {text}" if about else f"warning: {text}", "yellow")
+
+    def pairs(self, rows: Sequence[Row]) -> None:
+        if not self.drawn:
+            for row in rows:
+                self.say(f"  {row}")
+        elif rows:
+            self._table(rows)
+
+    def _table(self, rows: Sequence[Row]) -> None:
+        from rich import box
+        from rich.table import Column, Table
+        from rich.text import Text
+
+        shown = rows
+        if len(rows) > TABLE_ROWS:
+            doubtful = [row for row in rows if row.verdict != "good"]
+            shown = sorted(doubtful, key=lambda row: row.verdict != "bad")[:TABLE_ROWS]
+        numbers = (Column(name, justify="right") for name in ("depth (AB)", "candidates"))
+        table = Table(Column("pair", overflow="fold"), "verdict", *numbers, box=box.SIMPLE_HEAD)
+        for row in shown:
+            verdict = Text(row.verdict, VERDICT_STYLES.get(row.verdict, ""))
+            table.add_row(Text(row.name), verdict, f"{row.depth:.2f}", str(row.candidates))
+        if shown:
+            self._console().print(table)
+        for row in (row for row in shown if row.problems):
+            self.say(f"{row.name}: {' '.join(row.problems)}", VERDICT_STYLES.get(row.verdict, ""))
+        if len(rows) > TABLE_ROWS:
+            verdicts = [row.verdict for row in rows]
+            counts = ", ".join(f"{verdicts.count(name)} {name}" for name in VERDICT_STYLES)
+            self.say(f"{len(rows)} pairs: {counts}. The report lists them all.")
+
+    def show_bar(self, state: Callable[[], tuple[str, float | None, str]]) -> None:
+        """Keeps drawing the stage, the fraction that is done (if known) and a remark."""
+        from rich.live import Live
+        from rich.progress_bar import ProgressBar
+        from rich.table import Column, Table
+
+        def draw() -> Table:
+            stage, fraction, remark = state()
+            line = Table.grid(*(Column(no_wrap=True) for _ in range(3)), padding=(0, 2))
+            bar = ProgressBar(1, fraction or 0, width=24, pulse=fraction is None)
+            line.add_row(f"{stage:18}", bar, remark)
+            return line
+
+        options = {"transient": True, "redirect_stdout": False, "redirect_stderr": False}
+        self._live = Live(console=self._console(), get_renderable=draw, **options)  # type: ignore[arg-type]
+        self._live.start()
+
+    def _console(self) -> Any:
+        from rich.console import Console
+
+        if self._live:
+            return self._live.console
+        return Console(file=self.stream, markup=False, highlight=False, emoji=False)
+
+    def divert(self, log: str) -> None:
+        """Sends whatever else this process and its jobs print to the end of `log`."""
+        sys.stdout.flush()
+        sys.stderr.flush()
+        self.log, self._saved = log, [os.dup(1), os.dup(2)]
+        self._own = os.fdopen(os.dup(2), "w", encoding=sys.stderr.encoding, errors="replace")
+        with open(log, "a") as file:
+            os.dup2(file.fileno(), 1)
+            os.dup2(file.fileno(), 2)
+
+    def at_the_end(self, words: Callable[[], None]) -> None:
+        """Speaks after Snakemake's last line if the command holds the screen, and else at once."""
+        if self._last is None:
+            words()
+        else:
+            self._last.append(words)
+
+    @property
+    def has_last_words(self) -> bool:
+        return bool(self._last)
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        self._last = []
+        try:
+            yield
+        finally:
+            self._restore()
+            last, self._last = self._last, None
+            for words in last:
+                words()
+
+    def _restore(self) -> None:
+        with suppress(OSError):
+            if self._live:
+                self._live.stop()
+            sys.stdout.flush()
+            sys.stderr.flush()
+        for number, saved in enumerate(self._saved, start=1):
+            os.dup2(saved, number)
+            os.close(saved)
+        self._live, self._own, self._saved = None, None, []
+
+
+screen = Screen()

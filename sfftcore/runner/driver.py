@@ -1,0 +1,107 @@
+"""Runs Snakemake in the command's own process, with the user's options."""
+
+import gc
+import io
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stderr
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from sfftcore.runner import launcher, outcome, startup
+from sfftcore.runner.console import screen
+from sfftcore.survey.settings import SETTINGS_KEY, workflow_folder
+
+# Snakemake options whose value is a path, which the user means from their own folder.
+PATH_OPTIONS = (
+    "--report",
+    "--profile",
+    "--workflow-profile",
+    "--conda-prefix",
+    "--apptainer-prefix",
+)
+# With these no local job is likely to run. If one does, the launcher is merely started later.
+NO_LOCAL_JOBS = {"-n", "--dry-run", "--dryrun", "--profile", "--executor", "-e"}
+# Parsed options that ask for Snakemake's own output.
+OWN_OUTPUT = ("verbose", "dryrun", "printshellcmds", "debug", "debug_dag", "show_failed_logs")
+
+
+def run(settings: Path, options: Sequence[str]) -> int:
+    """Works in the settings file's folder, and returns the exit status."""
+    options = [part for option in options for part in _split(option)]
+    if verbose := "--verbose" in options:
+        options.remove("--verbose")  # A second one reaches Snakemake, for its debugging output.
+    arguments = snakemake_arguments(settings.absolute(), options)
+    os.chdir(settings.absolute().parent)
+    sys.argv = ["snakemake", *arguments]  # For the log.
+    if NO_LOCAL_JOBS.isdisjoint(options):
+        launcher.start()  # It imports on another core, while Snakemake starts on this one.
+    with screen.held():
+        succeeded = _snakemake(arguments, verbose)
+        if screen.log and not screen.has_last_words:  # No job was started.
+            if succeeded and startup.current:
+                outcome.succeeded(startup.current)
+            elif not succeeded:
+                screen.at_the_end(outcome.say_faults)
+    gc.freeze()  # Or Python spends a second on the modules and the graph when it exits.
+    return 0 if succeeded else 1
+
+
+def snakemake_arguments(settings: Path, options: Sequence[str]) -> list[str]:
+    extra = list(options)
+    for n, option in enumerate(extra[:-1]):
+        if option in PATH_OPTIONS and not extra[n + 1].startswith("-"):
+            shipped = workflow_folder() / "config" / "profiles" / extra[n + 1]
+            if option != "--profile" or os.path.exists(extra[n + 1]):
+                extra[n + 1] = os.path.abspath(extra[n + 1])
+            elif shipped.is_dir():
+                extra[n + 1] = str(shipped)
+    end = extra.index("--") if "--" in extra else len(extra)
+    extra, targets = extra[:end], extra[end:]
+    # Snakemake keeps only the last --config, so ours joins the user's. It reads values as YAML.
+    config = next((n for n, option in enumerate(extra) if option in ("--config", "-C")), None)
+    if config is None:
+        config = len(extra)
+        extra.append("--config")
+    extra.insert(config + 1, f"{SETTINGS_KEY}={quote(str(settings))}")
+    if not any(o.startswith(("--cores", "-c", "--jobs", "-j", "--profile")) for o in extra):
+        extra += ["--cores", "all"]
+    return [*extra, "--snakefile", str(workflow_folder() / "Snakefile"), *targets]
+
+
+def _split(option: str) -> list[str]:
+    return option.split("=", 1) if option.startswith("--") else [option]
+
+
+def _snakemake(arguments: list[str], verbose: bool) -> bool:
+    from snakemake.cli import args_to_api
+    from snakemake.exceptions import print_exception
+    from snakemake_interface_logger_plugins.registry import LoggerPluginRegistry
+
+    from sfftcore.runner import logplugin
+
+    try:
+        parser, parsed = _parse(arguments)
+        asked = parsed.quiet is not None or any(getattr(parsed, name) for name in OWN_OUTPUT)
+        if not (verbose or asked or parsed.logger or parsed.executor == "dryrun"):
+            LoggerPluginRegistry().register_plugin(logplugin.NAME, logplugin)
+            parsed.logger = [logplugin.NAME]
+        return args_to_api(parsed, parser)
+    except Exception as error:
+        print_exception(error)
+        return False
+
+
+def _parse(arguments: list[str]) -> tuple[Any, Any]:
+    """Without Snakemake's remark on the profile that every run uses."""
+    from snakemake.cli import parse_args
+
+    said = io.StringIO()
+    try:
+        with redirect_stderr(said):
+            return parse_args(arguments)
+    except SystemExit:  # A wrong option. Snakemake's usage before the cause has 200 lines.
+        print(*said.getvalue().splitlines()[-1:], file=sys.stderr)
+        raise
