@@ -24,33 +24,45 @@ from sfftcore.survey.settings import Settings
 MARGIN_SHARE, MARGIN_PIXELS = 0.02, 10  # Around the footprints, for distortion and pointing errors.
 MIN_DITHERS = 3
 
+Key = tuple[str, str, str]  # Field, filter and epoch.
+
 
 def read_exposures(
     settings: Settings, mosaics: list[Entry]
 ) -> tuple[list[Entry], list[str], list[str]]:
     """All the entries, every problem, and the warnings.
 
-    The exposures of an epoch that has a mosaic already serve only to check its candidates.
+    The exposures of an epoch that has a mosaic already serve only to check its candidates. A row
+    that names its mosaic stays with it, whatever becomes of the labels.
     """
-    table = read_table(Path(settings["exposures"]), ("epoch", "file"), ("field", "filter"))
+    table = read_table(
+        Path(settings["exposures"]), ("epoch", "file"), ("field", "filter", "mosaic")
+    )
     problems = list(table.problems)
     seen: dict[str, int] = {}
-    groups: dict[tuple[str, str, str], list[Exposure]] = defaultdict(list)
-    places: dict[tuple[str, str, str], str] = {}
+    groups: dict[Key, list[Exposure]] = defaultdict(list)
+    places: dict[Key, str] = {}
     listed = {entry.key: entry for entry in mosaics}
+    holders: dict[str, list[Key]] = defaultdict(list)
+    for entry in mosaics:
+        for path in {image.about.files[0] for image in entry.images}:
+            holders[path].append(entry.key)
+    unlisted = []
     for line, row in table.cells.iterrows():
         try:
             file = locate(row["file"], table.path.parent)
+            if row["mosaic"]:
+                keys = holders[str(locate(row["mosaic"], table.path.parent))]
+                listed |= {key: _witnessed(listed[key], file) for key in keys}
+                unlisted += [] if keys else [row["mosaic"]]
+                continue
             field, epoch = (
                 check_label(row["field"] or "main", "field"),
                 check_label(row["epoch"], "epoch"),
             )
             band = check_label(band_name(row["filter"]) or read_band(file), "filter")
-            if entry := listed.get((field, band, epoch)):
-                parts = chips(Source(str(file)))
-                describe(parts[0])
-                found = (*entry.witnesses, *(part.image for part in parts))
-                listed[entry.key] = replace(entry, witnesses=tuple(dict.fromkeys(found)))
+            if (key := (field, band, epoch)) in listed:
+                listed[key] = _witnessed(listed[key], file)
                 continue
             exposure = read_exposure(file)
             if (first := seen.setdefault(f"{field}/{exposure.name}", line)) != line:
@@ -63,6 +75,10 @@ def read_exposures(
         groups[field, band, epoch].append(exposure)
         places.setdefault((field, band, epoch), table.place(line))
     entries, warnings = list(listed.values()), list(table.warnings)
+    warnings += [
+        f'{table.path.name}: "{name}" is not in the epoch list, so its exposures are not used.'
+        for name in dict.fromkeys(unlisted)
+    ]
     for key, members in groups.items():
         members.sort(key=lambda exposure: exposure.name)
         path = str(Path(settings["results"], key[0], key[1], "mosaics", f"{key[2]}.fits"))
@@ -79,6 +95,13 @@ def read_exposures(
             )
     everything = [exposure for members in groups.values() for exposure in members]
     return entries, problems + _missing_references(everything, settings, warnings), warnings
+
+
+def _witnessed(entry: Entry, file: Path) -> Entry:
+    parts = chips(Source(str(file)))
+    describe(parts[0])  # To refuse now what a job could not read.
+    found = (*entry.witnesses, *(part.image for part in parts))
+    return replace(entry, witnesses=tuple(dict.fromkeys(found)))
 
 
 def describe_group(members: list[Exposure], pixel_arcsec: float | None) -> Description:

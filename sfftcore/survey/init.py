@@ -84,11 +84,12 @@ def init(folder: Path, files: Sequence[Path]) -> list[str]:
         for epoch, visit in _epochs(visits):
             labels = {"field": field, "filter": visit.first.about.filter, "epoch": epoch}
             for each in visit.members:
-                reduced = visit.to_reduce and each.exposure
-                if not reduced:
-                    lists["epochs"].append(labels | _row(each))
-                for path in [each.path] if reduced else each.witnesses:
-                    lists["exposures"].append(labels | {"file": path})
+                if visit.to_reduce and each.exposure:
+                    lists["exposures"].append(labels | {"file": each.path})
+                    continue
+                lists["epochs"].append(labels | _row(each))
+                for path in each.witnesses:
+                    lists["exposures"].append(labels | {"file": path, "mosaic": each.path})
     used = {cell for row in lists["epochs"] for cell in row.values() if isinstance(cell, Path)}
     used |= {Path(file) for each in download.images for file in each.about.files}
     visits = [visit for field in fields for visit in field]
@@ -108,7 +109,7 @@ def _write(folder: Path, lists: dict[str, list[dict[str, Any]]], reduces: bool) 
 
     names = [name for name, rows in lists.items() if rows]
     for name in names:
-        table = pd.DataFrame(lists[name]).map(cell).drop_duplicates()
+        table = pd.DataFrame(lists[name]).map(cell)
         write_text(folder / f"{name}.tsv", table.to_csv(sep="\t", index=False))
     settings = SETTINGS.format(lists="".join(f"{name}: {name}.tsv\n" for name in names))
     write_text(folder / "survey.yaml", settings + (REDUCE if reduces else ""))

@@ -91,6 +91,20 @@ def test_a_mast_download_gives_its_mosaics_with_their_cal_files(
         assert words in note
 
 
+def test_cal_files_stay_with_their_mosaic_when_the_list_is_edited(tmp_path, downloads):
+    for number in (1, 2, 3):
+        observation(downloads, number, 59900.2 + 100 * number)
+    init(tmp_path, [downloads])
+    rows = (tmp_path / "epochs.tsv").read_text().replace("2023-02-25", "2/25/2023").splitlines()
+    (tmp_path / "epochs.tsv").write_text("\n".join(rows[:-1]))
+    plan = load_file(tmp_path / "survey.yaml")
+    assert [(e.epoch, len(e.witnesses)) for e in plan.entries] == [
+        ("2-25-2023", 2),
+        ("2023-06-05", 2),
+    ]
+    assert "o003" in plan.warnings[0] and "exposures are not used" in plan.warnings[0]
+
+
 def test_a_pattern_of_i2d_files_gives_the_mosaics_too(tmp_path, downloads):
     for number, mjd in ((1, 60000.2), (2, 60100.2)):
         observation(downloads, number, mjd)
