@@ -12,12 +12,13 @@ from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.image import BLOCK, Array, Box, Pair, Stored
 from sfftcore.io.files import PathLike
 from sfftcore.match.fitted import MosaicKernel
-from sfftcore.report import plots
+from sfftcore.report import figures
 from sfftcore.sfft.kernel import Kernel, Model
 from sfftcore.studies.diagnostics import steps
 
-OVERVIEW_PIXELS = 600
+OVERVIEW_PIXELS = 500
 CLOSE_UP_RADIUS = 128
+DIAGNOSED_RADIUS = 60  # Its sky gives the correlation of neighbouring pixels to about 0.02.
 
 
 def _step(product: Stored) -> int:
@@ -30,17 +31,21 @@ def _shrunk(product: Stored, name: str) -> Array:
     result = np.zeros([-(-n // step) for n in product.shape], np.float32)
     for box in Box.of(result.shape).blocks(max(BLOCK // step, 1)):
         pixels = product.plane(name, Box(*(step * n for n in vars(box).values())))
-        cells = stats.binned(pixels.astype(np.float32), step)
-        count = np.isfinite(cells).sum(axis=-1)
-        result[box.slices] = np.nansum(cells, axis=-1) / np.where(count > 0, count, np.nan)
+        known = np.isfinite(pixels)
+        total, count = (
+            each.reshape(-1, step, each.shape[1]).sum(axis=1).reshape(*box.shape, step).sum(axis=2)
+            for each in (np.where(known, pixels, np.float32(0)), known)
+        )
+        result[box.slices] = total / np.where(count > 0, count, np.nan)
     return result
 
 
-def _best_covered(overview: Array, product: Stored) -> Box:
+def _best_covered(overview: Array, product: Stored, radius: int) -> Box:
     """A close-up near the centre, where the overview has data."""
-    known = np.argwhere(np.isfinite(overview)) if np.isfinite(overview).any() else np.zeros((1, 2))
-    y, x = known[np.hypot(*(known - known.mean(axis=0)).T).argmin()] * _step(product)
-    return Box.around(x, y, CLOSE_UP_RADIUS) & Box.of(product.shape)
+    covered = np.isfinite(overview[::4, ::4])
+    known = np.argwhere(covered) if covered.any() else np.zeros((1, 2))
+    y, x = known[np.hypot(*(known - known.mean(axis=0)).T).argmin()] * 4 * _step(product)
+    return Box.around(x, y, radius) & Box.of(product.shape)
 
 
 def pair_overview(
@@ -55,8 +60,9 @@ def pair_overview(
     snr = images["difference"]
     # Averaging narrows the SNR; this brings its sky back to the width of single pixels.
     snr *= np.nan_to_num((quality["snr_sigma"]["background"] or 1) / (stats.width(snr) or 1), nan=1)
-    plots.overview(path, images, _step(files["difference"]), candidates)
-    return _best_covered(snr, files["difference"])
+    regions = quality.get("regions", ())
+    figures.overview(path, images, _step(files["difference"]), candidates, regions)
+    return _best_covered(snr, files["difference"], DIAGNOSED_RADIUS)
 
 
 def pair_diagnostics(
@@ -74,12 +80,12 @@ def pair_diagnostics(
     fit = replace(kernel.richest()[1], kernel=constant, stars=[])
     subtraction = Subtraction.of(pair, fit, quality["settings"])
     found = steps(subtraction, backend) if pair.valid.any() else []
-    plots.diagnostics(path, quality, kernel, found, pair.science.pixel_arcsec)
+    figures.diagnostics(path, quality, kernel, found, pair.science.pixel_arcsec)
 
 
 def coadd_figure(path: PathLike, first: Stored, coadd: Stored) -> None:
     whole = _shrunk(first, "SCI")
-    box = _best_covered(whole, first)
+    box = _best_covered(whole, first, CLOSE_UP_RADIUS)
     before = {"whole field": whole, "close-up": first.plane("SCI", box)}
     names = f"epoch {first.record['epoch']}", f"coadd of {len(coadd.record['epochs'])}"
     titles = [
@@ -87,4 +93,4 @@ def coadd_figure(path: PathLike, first: Stored, coadd: Stored) -> None:
         f'FWHM {each.record["psf_fwhm_arcsec"]:.3f}"'
         for name, each in zip(names, (first, coadd), strict=True)
     ]
-    plots.coadd(path, before, [_shrunk(coadd, "SCI"), coadd.plane("SCI", box)], titles)
+    figures.coadd(path, before, [_shrunk(coadd, "SCI"), coadd.plane("SCI", box)], titles)

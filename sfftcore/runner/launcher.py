@@ -28,7 +28,7 @@ from sfftcore.runner import code
 SWITCH = "SFFT_FRESH_JOBS"  # When set, every job gets a new interpreter, as on a cluster.
 # Between them these import nearly all that any job does. They are in the order of their need.
 SCRIPTS = ("align", "solve", "snr", "quality", "summary", "pair_figures", "page")
-IMPORTED_LATE = ("astropy.io.ascii", "matplotlib.backends.backend_agg", "PIL.JpegImagePlugin")
+IMPORTED_LATE = ("astropy.io.ascii", "PIL.JpegImagePlugin", "PIL.PngImagePlugin")
 # What Snakemake sets for a script, from the job's threads and its `tmpdir` resource.
 THREAD_LIBRARIES = ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM")
 TEMPORARY = ("TMPDIR", "TMP", "TEMPDIR", "TEMP")
