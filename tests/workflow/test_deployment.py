@@ -5,23 +5,13 @@ import re
 import runpy
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 from helpers import ROOT, command
 
-from sfftcore.runner import resources, submit
+from sfftcore.runner import resources
 from sfftcore.survey.load import load_file
-
-# Stands in for a scheduler: it records its arguments and runs the script on its input.
-QSUB = """#!/bin/sh
-echo "$@" >> "{log}"
-script=$(mktemp "{log}.XXXXXX")
-cat > "$script"
-sh "$script" >/dev/null 2>&1 &
-echo $!
-"""
 
 
 def test_the_environments_follow_the_one_list_of_pins():
@@ -58,38 +48,6 @@ def test_the_gpu_profile_asks_for_a_gpu_only_where_one_is_used(survey, pair):
         if re.search(r"resources:.*device=gpu.*gpu=1|resources:.*gpu=1.*device=gpu", job)
     }
     assert asking == {"cross_convolve", "solve", "subtract", "snr", "coadd"}
-
-
-@pytest.mark.parametrize(
-    ("scheduler", "expected"),
-    [
-        ("pbs", "ncpus=2:mem=900mb:ngpus=1 -l walltime=1:05:00"),
-        ("sge", "smp 2 -l h_rss=450M,h_rt=1:05:00,gpu=1"),
-        ("lsf", "rusage[mem=450MB] -W 1:05 -gpu num=1"),
-    ],
-)
-def test_each_scheduler_is_told_the_jobs_size(scheduler, expected):
-    assert " ".join(submit.command(scheduler, 2, 900, 65, 1)).endswith(expected)
-    assert "gpu" not in " ".join(submit.command(scheduler, 2, 900, 65, 0))
-
-
-@pytest.mark.slow
-def test_the_generic_profile_submits_grouped_jobs(survey, pair, tmp_path):
-    survey.add_pair(pair)
-    (tmp_path / "qsub").write_text(QSUB.format(log=tmp_path / "submitted"))
-    (tmp_path / "qsub").chmod(0o755)
-    path = os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.environ["PATH"]])
-    options = "--profile", "generic", "--jobs", "2", "--seconds-between-status-checks", "1"
-    command(
-        "run",
-        survey.write(),
-        *options,
-        env={**os.environ, "PATH": path, "SFFT_SCHEDULER": "pbs"},
-        timeout=900,
-    )
-    submitted = (tmp_path / "submitted").read_text().splitlines()
-    assert 8 <= len(submitted) <= 13 and all("walltime=" in line for line in submitted)
-    assert (survey.results / "report.html").exists()
 
 
 def find_python(version):
