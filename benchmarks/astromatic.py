@@ -1,11 +1,12 @@
-"""Our catalogue, resampling and sky against SExtractor, SWarp and NoiseChisel.
+"""Our catalogue, astrometry, resampling and sky against SExtractor, SCAMP, SWarp and NoiseChisel.
 
-Needs Debian's source-extractor, swarp and gnuastro. Run as `python benchmarks/astromatic.py`.
+Needs Debian's source-extractor, scamp, swarp and gnuastro. Run as `python benchmarks/astromatic.py`.
 """
 
 import subprocess
 import tempfile
 from contextlib import chdir
+from pathlib import Path
 
 import numpy as np
 import sep
@@ -16,6 +17,7 @@ from scipy.spatial import KDTree
 
 from sfftcore import sources, stats
 from sfftcore.align import sky
+from sfftcore.align.astrometry import Stars
 from sfftcore.align.overview import look_over
 from sfftcore.align.resample import Resampler
 from sfftcore.detect.census import measure_sources
@@ -24,12 +26,27 @@ from sfftcore.image import Box, Frame
 from sfftcore.io.mosaic import Source, open_mosaic
 from sfftcore.io.product import grid_header
 from sfftcore.psf import measure
+from sfftcore.reduce import register
+from sfftcore.simulate.mirror import hexagon_psf
+from sfftcore.simulate.observe import grid_of, observe
+from sfftcore.simulate.scene import Camera, Painter, random_objects
 
-COLUMNS = "X_IMAGE Y_IMAGE FLUX_AUTO FLUXERR_AUTO FLAGS"
+COLUMNS = """X_IMAGE Y_IMAGE FLUX_AUTO FLUXERR_AUTO FLAGS FLUX_RADIUS ELONGATION MAG_AUTO MAGERR_AUTO
+XWIN_IMAGE YWIN_IMAGE ERRAWIN_IMAGE ERRBWIN_IMAGE ERRTHETAWIN_IMAGE
+XWIN_WORLD YWIN_WORLD ERRAWIN_WORLD ERRBWIN_WORLD ERRTHETAWIN_WORLD"""
+# A linear solution against the other image's catalogue. With a file as reference, SCAMP stays offline.
+SCAMP = """scamp moved.cat -ASTREF_CATALOG FILE -ASTREFCAT_NAME fixed.cat
+-ASTREFCENT_KEYS XWIN_WORLD,YWIN_WORLD -ASTREFERR_KEYS ERRAWIN_WORLD,ERRBWIN_WORLD,ERRTHETAWIN_WORLD
+-ASTREFMAG_KEY MAG_AUTO -ASTREFMAGERR_KEY MAGERR_AUTO -DISTORT_DEGREES 1 -SOLVE_PHOTOM N
+-POSITION_MAXERR 0.02 -POSANGLE_MAXERR 0.5 -PIXSCALE_MAXERR 1.01 -CROSSID_RADIUS 0.1 -SN_THRESHOLDS 5,20
+-CHECKPLOT_DEV NULL -CHECKPLOT_TYPE NONE -WRITE_XML N -NTHREADS 1"""
+SIMULATED_PAIRS = 10
 
 
 def run(command):
-    subprocess.run(command.split(), check=True, capture_output=True)
+    result = subprocess.run(command.split(), capture_output=True, text=True, errors="replace")
+    if result.returncode:
+        raise SystemExit(result.stderr)
 
 
 def read(epoch):
@@ -50,7 +67,7 @@ def extract(name, frame, grid):
     )
     for key in [key for key in header if key.startswith(("PC", "CDELT"))]:
         del header[key]
-    fits.writeto(f"{name}.fits", np.nan_to_num(frame.image), header)
+    fits.writeto(f"{name}.fits", np.nan_to_num(frame.image), header, overwrite=True)
     with open("columns", "w") as columns, open("filter", "w") as kernel:
         columns.write("\n".join(COLUMNS.split()) + "\n")
         kernel.write("CONV NORM\n1 2 1\n2 4 2\n1 2 1\n")
@@ -70,6 +87,54 @@ def catalogue(frame, grid):
     return f"{len(ours)} sources against {len(theirs)}; {np.mean(distance < 1.5):.0%} of its {len(clear)} clean 10-sigma ones found, {np.median(distance):.2f} pixel apart, flux ratio {np.median(ratio):.2f} +- {stats.width(ratio):.2f}"
 
 
+def sources_of(frame, grid):
+    found = look_over(frame, sky.USUAL_BOX, True, CPU).catalog
+    return Stars(*grid.sky(found["x"], found["y"]), found["peak"])
+
+
+def recovered(fixed, moved, grid, random):
+    """Where we and SCAMP put a lattice of `moved`, less its places, after a pointing error."""
+    turn = np.radians(random.normal(0, 0.05))
+    wrong = Grid(grid.wcs.deepcopy(), grid.shape)
+    wrong.wcs.wcs.crpix += random.normal(0, 3, 2)
+    wrong.wcs.wcs.cd = grid.wcs.wcs.cd @ [
+        [np.cos(turn), -np.sin(turn)],
+        [np.sin(turn), np.cos(turn)],
+    ]
+    x, y = grid.lattice(9)
+    move = register.match(sources_of(moved, wrong), sources_of(fixed, grid), grid, 1.0)
+    ours = move(Stars(*wrong.sky(x, y), x))
+    extract("fixed", fixed, grid)
+    extract("moved", moved, wrong)
+    Path("moved.head").unlink(missing_ok=True)
+    run(SCAMP)
+    solution = fits.Header.fromstring(Path("moved.head").read_text("ascii", "ignore"), "\n")
+    solution.update(CTYPE1="RA---TPV", CTYPE2="DEC--TPV")
+    theirs = WCS(solution).all_pix2world(x, y, 0)
+    return [np.array(grid.pixels(*each)) - (x, y) for each in ((ours.ra, ours.dec), theirs)]
+
+
+def rms(offsets):
+    return np.sqrt(np.mean(np.square(offsets).sum(axis=-2)))
+
+
+def astrometry(frame, grid):
+    random, camera = np.random.default_rng(0), Camera(frame.shape, grid.pixel_arcsec)
+    plain, errors = grid_of(camera), []
+    painters = [
+        Painter(camera, hexagon_psf(2.0, camera.pixel_arcsec, roll, 40)) for roll in (0, 37)
+    ]
+    for _ in range(SIMULATED_PAIRS):
+        objects = random_objects(random, camera.shape[0] * camera.pixel_arcsec, 150, 2)
+        frames = (
+            Frame(*observe(p.paint(objects), camera, 0.005, random), frame.psf) for p in painters
+        )
+        errors.append(recovered(*frames, plain, random))
+    ours, theirs = recovered(read(EPOCHS[0])[0], frame, plain, random)
+    errors = np.array(errors)
+    return f"on {SIMULATED_PAIRS} simulated pairs, the error left is {rms(errors[:, 0]):.3f} pixel rms against {rms(errors[:, 1]):.3f}; on the real pair, the solutions are {rms(ours - theirs):.3f} pixel rms apart"
+
+
 def resampling(frame, grid):
     ra, dec = grid.sky(np.array(450.0), np.array(450.0))
     run(
@@ -77,7 +142,7 @@ def resampling(frame, grid):
     )
     theirs, header = fits.getdata("coadd.fits", header=True)
     target = Grid(WCS(header), theirs.shape)
-    ours = Resampler(frame, grid, target).read(Box.of(theirs.shape))[0]
+    ours = Resampler.of(frame, grid, target).read(Box.of(theirs.shape))[0]
     found = measure_sources(frame.image, frame.error)
     found = found[Box.of(frame.shape).grow(-30).holds(found[:, 0], found[:, 1])]
     x, y = found[np.argsort(-found[:, 2])[:30], :2].T
@@ -109,6 +174,7 @@ if __name__ == "__main__":
     science = read(EPOCHS[1])
     parts = {
         "SExtractor": catalogue,
+        "SCAMP": astrometry,
         "SWarp": resampling,
         "NoiseChisel": background,
     }

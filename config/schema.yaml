@@ -244,7 +244,7 @@ properties:
       crds:
         type: object
         properties:
-          context: {type: [string, "null"], description: "The CRDS context, such as `jwst_1322.pmap`. Needed for `uncal` and `rate` files."}
+          context: {type: [string, "null"], description: "The CRDS context, such as `jwst_1533.pmap`, which goes with `jwst` 2.0.1. Needed for `uncal` and `rate` files."}
           path: {type: [string, "null"], format: path, description: The CRDS cache. Needed for `uncal` and `rate` files.}
           fetch: {type: boolean, description: "Download missing reference files, once, on the submitting machine."}
           step_parameters: {type: boolean, description: Start from the step parameters that CRDS holds.}
@@ -270,10 +270,10 @@ properties:
           filters: {type: array, items: {type: string}, description: The filters that have wisps.}
           detectors: {type: array, items: {type: string}, description: The detectors that have wisps.}
       stripes: {type: boolean, description: Remove 1/f stripes by amplifier row and by column.}
-      snowballs: {type: boolean, description: Have the jump step flag snowballs in `uncal` files.}
+      snowballs: {type: boolean, description: Have the jump step flag snowballs in near-infrared `uncal` files.}
       snowblind:
         type: boolean
         description: >-
-          Grow the large jumps of `rate` and `cal` files with `snowblind`. Only for files whose jump
+          Grow the large jumps of near-infrared `rate` and `cal` files with `snowblind`. Only for files whose jump
           step did not: it would flag ten times the area of those that it did.
       pixel_arcsec: {type: [number, "null"], minimum: 0.005, maximum: 1, description: "The pixels of a grid that is made from exposures; the detector's if null."}

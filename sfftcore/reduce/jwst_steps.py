@@ -1,6 +1,7 @@
 """Every call into `jwst` and `tweakwcs`. They are imported late, once CRDS's environment is set."""
 
 import os
+import re
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import chdir
@@ -12,6 +13,7 @@ import numpy as np
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid
 from sfftcore.image import Array, Box
+from sfftcore.reduce import context
 
 CRDS_SERVER = "https://jwst-crds.stsci.edu"
 CRDS_OFFLINE = "https://crds-serverless-mode.stsci.edu"  # CRDS opens no connection to this name.
@@ -71,10 +73,21 @@ def fetch(path: str, stage: int, steps: Steps, step_parameters: bool) -> None:
             ):
                 raise FileNotFoundError(name)
     except Exception as error:  # CRDS and stpipe share no exception type.
-        raise InputError(
-            f'The references or step parameters of "{Path(path).name}" cannot be had ({error}). '
-            "Check reduce.steps, or set reduce.crds.fetch on a machine that can reach CRDS."
-        ) from error
+        raise InputError(_why_unfetched(Path(path).name, str(error))) from error
+
+
+def _why_unfetched(name: str, fault: str) -> str:
+    used = os.environ.get("CRDS_CONTEXT", "")
+    if kind := re.search(r"Unknown reference type '(\w+)'", fault):
+        return (
+            f'jwst asks for a "{kind[1]}" reference file for "{name}", and the CRDS context {used} '
+            f"is older than that kind of file. Set reduce.crds.context to {context.suggestion()}."
+        )
+    return (
+        f'The references or step parameters of "{name}" cannot be had ({fault}). '
+        "Check reduce.steps, or set reduce.crds.fetch on a machine that can reach CRDS. "
+        f"{context.mismatch(used) or ''}"
+    ).strip()
 
 
 def calibrate(path: str, stage: int, steps: Steps, output: Path) -> None:

@@ -11,6 +11,11 @@ from sfftcore.survey.exposures import for_detector, template_of
 from sfftcore.survey.settings import merged
 
 
+def _has_snowballs(exposure: Exposure) -> bool:
+    """MIRI has showers instead, which CRDS's own step parameters deal with."""
+    return exposure.optics.instrument != "MIRI"
+
+
 class Reduction:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.settings = layout, layout.settings["reduce"]
@@ -53,7 +58,7 @@ class Reduction:
 
     def steps(self, exposure: Exposure, stage: int) -> Any:
         ours = {"resample": {"skip": True}} if stage == 2 else {}
-        if stage == 1 and self.settings["snowballs"]:
+        if stage == 1 and self.settings["snowballs"] and _has_snowballs(exposure):
             ours = {"jump": {"expand_large_events": True}}
         return for_detector(
             merged(ours, self.settings["steps"][("detector1", "image2")[stage - 1]]), exposure
@@ -79,7 +84,9 @@ class Reduction:
         }
 
     def needs_snowblind(self, wildcards: Wildcards) -> bool:
-        return bool(self.settings["snowblind"]) and self.exposure(wildcards).level != "uncal"
+        exposure = self.exposure(wildcards)
+        wanted = self.settings["snowblind"] and exposure.level != "uncal"
+        return bool(wanted) and _has_snowballs(exposure)
 
     def footprints(self, wildcards: Wildcards) -> list[list[Any]]:
         exposures = self.layout.entry(wildcards).exposures

@@ -188,7 +188,7 @@ def write_references(folder: Path, detector: Detector) -> tuple[Steps, Steps]:
         **{step: {"skip": True} for step in SKIPPED_IN_STAGE_1},
     }
     stage_2 = {
-        "bkg_subtract": {"skip": True},
+        "bkg_subtract": {"override_bkg": "N/A", "override_wavelengthrange": "N/A"},
         "assign_wcs": use("distortion"),
         "flat_field": use("flat"),
         "photom": use("photom", "area"),

@@ -17,6 +17,7 @@ from sfftcore.io.mosaic import Source, chips, describe
 from sfftcore.io.textable import read_table
 from sfftcore.observation import Description, Pointing, merge_rolls
 from sfftcore.psf.transform import detector_axes
+from sfftcore.reduce import context
 from sfftcore.survey.epochs import Entry, Image
 from sfftcore.survey.labels import check_label
 from sfftcore.survey.settings import Settings
@@ -168,13 +169,15 @@ def _missing_references(
         if not (crds["context"] and crds["path"]):
             problems.append(
                 "reduce.crds: uncal and rate files need reference files. Set its context, such as "
-                "jwst_1322.pmap, and its path, the folder of your CRDS cache."
+                f"{context.suggestion()}, and its path, the folder of your CRDS cache."
             )
         elif not crds["fetch"] and not Path(crds["path"], "config/jwst/server_config").exists():
             problems.append(
                 f'reduce.crds.path: "{crds["path"]}" holds no CRDS cache. Correct it, or set '
                 "reduce.crds.fetch: true to download what these exposures need."
             )
+        if crds["context"] and (mismatch := context.mismatch(crds["context"])):
+            warnings.append(mismatch)
     affected = [exposure for exposure in exposures if has_wisps(exposure, wisps)]
     if affected and not wisps["templates"]:
         warnings.append(

@@ -16,19 +16,20 @@ import pandas as pd
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid
 from sfftcore.io.files import write_text
+from sfftcore.reduce import context
 from sfftcore.survey.downloads import SAME_EPOCH_DAYS, Found, sort_out
 from sfftcore.survey.footprints import overlap, same_sky, shared_arcsec2, union
 from sfftcore.survey.labels import RESERVED_FIELDS
 from sfftcore.survey.plan import GRID_FILTER
 
-REDUCE = """\
+REDUCE = f"""\
 reduce:
   crds:          # For uncal and rate files.
-    context: null  # such as jwst_1322.pmap
+    context: null  # such as {context.suggestion()}
     path: crds
     fetch: true
   wisps:
-    templates: null  # such as wisps/WISP_{DETECTOR}_{filter}_CLEAR.fits
+    templates: null  # such as wisps/WISP_{{DETECTOR}}_{{filter}}_CLEAR.fits
 """
 SIBLINGS = {
     "error": ("err", "error", "rms", "noise"),

@@ -1,7 +1,9 @@
 """Simulated exposures through the real `jwst` steps. Run by `make test-reduce`."""
 
 import json
+import os
 import shutil
+from importlib import metadata
 
 import numpy as np
 import pytest
@@ -18,8 +20,9 @@ from sfftcore.io.product import open_product, read_record
 from sfftcore.survey.load import load_file
 
 pytest.importorskip("jwst")
-from sfftcore.reduce import jwst_steps
+from sfftcore.reduce import context, jwst_steps
 from sfftcore.simulate import visits
+from sfftcore.simulate.detector import write_offline_cache
 from sfftcore.simulate.mirror import hexagon_psf
 from sfftcore.simulate.observe import grid_of
 from sfftcore.simulate.scene import Camera, Painter
@@ -154,3 +157,41 @@ def test_a_missing_cache_or_template_is_named_before_any_job(simulated, tmp_path
     assert result.returncode != 0 and "Traceback" not in result.text
     assert "holds no CRDS cache" in result.text and "wisp_NRCB4_F200W.fits" in result.text
     assert not (tmp_path / "results").exists()
+
+
+def test_the_suggested_context_is_the_installed_releases_own():
+    assert (metadata.version("jwst"), context.installed()) == context.PINNED
+
+
+def test_a_context_without_the_bkg_type_is_explained(simulated, tmp_path):
+    """CRDS itself reads these rules, which like those of context 1322 know no such type."""
+    write_offline_cache(tmp_path)
+    rules = tmp_path / "mappings/jwst"
+    rules.mkdir(parents=True)
+    shared = {"observatory": "JWST", "derived_from": "test", "sha1sum": "none"}
+    for name, header, selector in (
+        (
+            "jwst_1322.pmap",
+            {"mapping": "PIPELINE", "parkey": ("META.INSTRUMENT.NAME",)},
+            {"NIRCAM": "jwst_nircam_0001.imap"},
+        ),
+        (
+            "jwst_nircam_0001.imap",
+            {"mapping": "INSTRUMENT", "instrument": "NIRCAM", "parkey": ("REFTYPE",)},
+            {"FLAT": "N/A"},
+        ),
+    ):
+        (rules / name).write_text(
+            f"header = {shared | header | {'name': name}}\nselector = {selector}\n"
+        )
+    settings = load_file(simulated[0]).settings
+    given = {"exposures": settings["exposures"], "reduce": settings["reduce"]}
+    given["reduce"]["crds"].update(context="jwst_1322.pmap", path=str(tmp_path))
+    given["reduce"]["steps"]["image2"]["bkg_subtract"] = {"override_wavelengthrange": "N/A"}
+    (tmp_path / "survey.yaml").write_text(yaml.safe_dump(given))
+    target = "results/main/F200W/exposures/02/references.json"
+    unsigned = {**os.environ, "CRDS_IGNORE_MAPPING_CHECKSUM": "1"}
+    result = command("run", tmp_path / "survey.yaml", target, check=False, env=unsigned)
+    assert result.returncode != 0 and "Traceback" not in result.text
+    assert 'asks for a "bkg" reference file' in result.text
+    assert "Set reduce.crds.context to jwst_1533.pmap" in result.text
