@@ -2,10 +2,10 @@ PYTHON ?= python3
 BIN = .venv/bin
 PINNED = install --quiet -c envs/constraints.txt
 SOURCES = pyproject.toml envs/constraints.txt
-# CuPy's own source and signatures, for the test that checks our calls against them.
+# The gpu extra, for the tests that load CUDA's libraries and check our calls against CuPy.
 CUPY = $(CURDIR)/.venv-cupy
 
-.PHONY: demo test test-slow test-slurm test-reduce lint bench validate generated
+.PHONY: demo test test-slow test-slurm test-reduce test-container lint bench validate generated
 
 demo: .venv/.ready
 	$(BIN)/sfft-survey demo demo --quiet rules
@@ -14,13 +14,16 @@ test: .venv/.ready
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow" --ignore tests/reduce/test_reduction.py
 
 test-slow: .venv/.dev $(CUPY)/.ready
-	SFFT_CUPY_PATH=$(CUPY) $(BIN)/pytest -n 2 --dist loadgroup -m slow --ignore tests/reduce/test_reduction.py
+	SFFT_CUPY_VENV=$(CUPY) $(BIN)/pytest -n 2 --dist loadgroup -m slow --ignore tests/reduce/test_reduction.py
 
 test-slurm: .venv/.ready
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/slurm/run.sh
 
 test-reduce: .venv-reduce/.ready
 	.venv-reduce/bin/pytest tests/reduce/test_reduction.py
+
+test-container:
+	tests/container/run.sh
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -63,6 +66,7 @@ generated: .venv/.ready
 	.venv-peers/bin/pip $(PINNED) --no-build-isolation ois properimage
 	touch $@
 
-$(CUPY)/.ready: .venv/.ready
-	$(BIN)/pip $(PINNED) --upgrade --target $(CUPY) cupy-cuda12x
+$(CUPY)/.ready: $(SOURCES)
+	$(PYTHON) -m venv $(CUPY)
+	$(CUPY)/bin/pip $(PINNED) --no-compile -e ".[gpu]"
 	touch $@

@@ -1,7 +1,6 @@
 # Written by `make generated`; edit constraints.txt. Snakemake lends each job its own copy of sfftcore.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.11
   - pip

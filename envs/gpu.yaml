@@ -1,7 +1,6 @@
 # Written by `make generated`; edit constraints.txt. Snakemake lends each job its own copy of sfftcore.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.11
   - pip
@@ -20,4 +19,4 @@ dependencies:
       - sep==1.4.1
       - snakemake==9.27.2
       - threadpoolctl==3.8.0
-      - cupy-cuda12x==14.3.0
+      - cupy-cuda12x[ctk]==14.3.0

@@ -10,7 +10,6 @@ HEAD = """\
 # Written by `make generated`; edit constraints.txt. Snakemake lends each job its own copy of sfftcore.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.11
   - pip

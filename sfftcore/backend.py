@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +23,8 @@ CPU_BATCH_BYTES = 4 << 20  # Stays near the cache; larger batches measure slower
 GPU_MEMORY_SHARE = 8  # A batch takes this fraction of free memory: FFTs need work space too.
 MAX_THREADS = 4  # Past this, more jobs at once use a node better than more threads in one.
 PROGRESS_SECONDS = 15
+CUPY_MODULES = ("cupyx.scipy.fft", "cupyx.scipy.linalg", "cupyx.scipy.sparse")
+INSTALL_GPU = 'In a clone, run: pip install ".[gpu]"'
 
 log = logging.getLogger(__name__)
 
@@ -41,14 +44,14 @@ class Backend:
 
     def solve_positive(self, matrix: DeviceArray, vector: DeviceArray) -> DeviceArray:
         """Cholesky solve from the lower triangle, which it may overwrite; NaN if singular."""
-        if self.xp is np:
-            try:
+        try:
+            if self.xp is np:
                 # The transpose is in LAPACK's order, so the matrix is factored without a copy.
                 factor = self.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
-            except np.linalg.LinAlgError:
-                return vector * np.nan
-            return self.linalg.cho_solve(factor, vector, check_finite=False)
-        lower = self.xp.linalg.cholesky(self.xp.tril(matrix) + self.xp.tril(matrix, -1).T)
+                return self.linalg.cho_solve(factor, vector, check_finite=False)
+            lower = self.xp.linalg.cholesky(self.xp.tril(matrix) + self.xp.tril(matrix, -1).T)
+        except np.linalg.LinAlgError:
+            return vector * np.nan
         half = self.linalg.solve_triangular(lower, vector, lower=True)
         return self.linalg.solve_triangular(lower.T, half, lower=False)
 
@@ -93,33 +96,109 @@ def cpu(threads: int = 1) -> Backend:
     )
 
 
-def gpu() -> Backend:
-    try:
-        import cupy
-        import cupyx.scipy.fft
-        import cupyx.scipy.linalg
-        import cupyx.scipy.sparse
+class _Raising:
+    """One of CuPy's linalg modules, raising as NumPy's does.
 
-        free_bytes, _ = cupy.cuda.runtime.memGetInfo()
-    except (ImportError, RuntimeError, OSError) as error:
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-        raise DeviceError(
-            f"device: gpu needs CuPy and a CUDA device ({cause}). "
-            'Install the "gpu" extra on a machine that has one, or set device: cpu.'
-        ) from error
-    scipy = cupyx.scipy
+    By default CuPy ignores cuSOLVER's status, and returns a failed factor as a result.
+    """
+
+    def __init__(self, module: Any, errstate: Callable[..., Any]) -> None:
+        self._module, self._errstate = module, errstate
+
+    def __getattr__(self, name: str) -> Any:
+        function = getattr(self._module, name)
+
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            with self._errstate(linalg="raise"):
+                return function(*arguments, **keywords)
+
+        return function if isinstance(function, type) else call
+
+
+class _CheckedCupy:
+    def __init__(self, cupy: Any, errstate: Callable[..., Any]) -> None:
+        self._cupy, self.linalg = cupy, _Raising(cupy.linalg, errstate)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cupy, name)
+
+
+def from_cupy(cupy: Any, cupyx: Any, free_bytes: int) -> Backend:
+    xp, linalg = _CheckedCupy(cupy, cupyx.errstate), _Raising(cupyx.scipy.linalg, cupyx.errstate)
     batch_bytes = free_bytes // GPU_MEMORY_SHARE
-    return Backend("gpu", cupy, scipy.fft, scipy.linalg, scipy.sparse, cupy.asnumpy, batch_bytes)
+    return Backend(
+        "gpu", xp, cupyx.scipy.fft, linalg, cupyx.scipy.sparse, cupy.asnumpy, batch_bytes
+    )
+
+
+def gpu() -> Backend:
+    """Raises `DeviceError` with the first thing that is missing: CuPy, libraries, driver, device."""
+    try:
+        cupy = import_module("cupy")
+        for name in CUPY_MODULES:
+            import_module(name)
+        # Those import without cuFFT. The attribute loads it; a plain import would not find it.
+        getattr(cupy.cuda, "cufft", None)
+    except (ImportError, RuntimeError, OSError) as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            raise DeviceError("no CuPy is installed", INSTALL_GPU) from error
+        raise DeviceError(f"no CUDA libraries were found ({_gist(error)})", INSTALL_GPU) from error
+    try:
+        free_bytes, _ = cupy.cuda.runtime.memGetInfo()
+    except RuntimeError as error:
+        raise _unreachable(_gist(error), cupy.cuda.runtime) from error
+    try:
+        float(cupy.arange(2.0).sum())  # Compiles a kernel, which needs NVRTC and CUDA's headers.
+    except Exception as error:  # CuPy's compiler has exception types of its own.
+        raise DeviceError(f"CuPy cannot run a kernel ({_gist(error)})", INSTALL_GPU) from error
+    return from_cupy(cupy, import_module("cupyx"), free_bytes)
+
+
+def _unreachable(fault: str, runtime: Any) -> DeviceError:
+    driver = "Use a node that has NVIDIA's driver; in a container, add --nv"
+    if "InsufficientDriver" in fault and (version := runtime.driverGetVersion()):
+        known = cuda_version(version)
+        return DeviceError(f"no driver for CUDA 12 was found, only one for {known}", "Update it")
+    if "InsufficientDriver" in fault or "StubLibrary" in fault:
+        return DeviceError("no driver was found", driver)
+    if "NoDevice" in fault:
+        return DeviceError(
+            "no device is visible", "Ask the scheduler for one, and check CUDA_VISIBLE_DEVICES"
+        )
+    return DeviceError(f"no device can be used ({fault})", "See what nvidia-smi says")
+
+
+def cuda_version(number: int) -> str:
+    return f"{number // 1000}.{number % 1000 // 10}"
+
+
+def _gist(error: Exception) -> str:
+    """CuPy wraps the loader's own message in a page of advice."""
+    text = str(error.__cause__ or error).strip() or type(error).__name__
+    return text.splitlines()[0].split(": No such file")[0]
+
+
+def why_no_gpu() -> str | None:
+    """What `device: auto` says when it takes the CPU; None if it takes a GPU."""
+    try:
+        gpu()
+    except DeviceError as error:
+        return _fallback(error)
+    return None
+
+
+def _fallback(error: DeviceError) -> str:
+    return f"device: auto found no usable GPU, so this runs on the CPU: {error.cause}."
 
 
 def select(device: str, threads: int = 1) -> Backend:
-    """The back end for the `device` setting; `auto` falls back to the CPU and says so."""
+    """The back end for the `device` setting; `auto` falls back to the CPU and logs why."""
     if device == "cpu":
         return cpu(threads)
     try:
         return gpu()
-    except DeviceError:
+    except DeviceError as error:
         if device == "gpu":
             raise
-        log.debug("device: auto found no usable GPU, so this runs on the CPU.")
+        log.debug("%s", _fallback(error))
         return cpu(threads)

@@ -19,6 +19,12 @@ class InputError(SurveyError):
 class DeviceError(SurveyError):
     """A GPU was asked for and cannot be used."""
 
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(
+            f"device: gpu needs CuPy and a CUDA device, but {cause}. {remedy}, or set device: cpu."
+        )
+        self.cause, self.remedy = cause, remedy
+
 
 class ConvergenceError(SurveyError):
     """The kernel solve stopped before it reached its tolerance."""

@@ -1,32 +1,74 @@
-"""A stand-in for CuPy that refuses any silent mixing with NumPy arrays, and records its calls."""
+"""A stand-in for CuPy that refuses any silent mixing with NumPy arrays, and records its calls.
+
+As in CuPy, a transfer is a copy, and a failed factorization raises only under `errstate`.
+"""
+
+import threading
+from contextlib import contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.fft
 import scipy.linalg
 import scipy.sparse
 
-from sfftcore.backend import Backend
+from sfftcore import backend
 
 CALLS = set()  # (dotted CuPy name, number of positional arguments, keywords)
+UPLOADS = ("cupy.array", "cupy.asarray")
+
+_state = threading.local()
 
 
 class HostMixError(TypeError):
     pass
 
 
-def unwrap(value, host_allowed=False):
+@contextmanager
+def errstate(*, linalg):
+    before, _state.linalg = getattr(_state, "linalg", "ignore"), linalg
+    try:
+        yield
+    finally:
+        _state.linalg = before
+
+
+def partial_factor(matrix):
+    """What potrf leaves when it stops at a bad pivot: finite numbers that look like a factor."""
+    if matrix.ndim > 2:
+        return np.stack([partial_factor(each) for each in matrix])
+    return scipy.linalg.get_lapack_funcs("potrf", [matrix])(matrix, lower=True)[0]
+
+
+# What comes back in place of an error. For the last, cuBLAS reports no status at all.
+AFTER_FAILURE = {
+    "cupy.linalg.cholesky": partial_factor,
+    "cupy.linalg.inv": lambda matrix: np.full_like(matrix, np.inf),
+    "cupy.linalg.solve": lambda matrix, vector: np.full_like(vector, np.inf),
+    "cupy.linalg.eigh": lambda matrix, *_: (matrix[..., 0] * np.nan, matrix * np.nan),
+    "cupy.linalg.eigvalsh": lambda matrix, *_: matrix[..., 0] * np.nan,
+    "cupy.linalg.pinv": lambda matrix, *_: matrix.swapaxes(-1, -2) * np.nan,
+    "cupyx.scipy.linalg.solve_triangular": lambda matrix, vector: np.full_like(vector, np.inf),
+}
+
+
+def unwrap(value, upload=False):
     if isinstance(value, Device):
         return value._value
-    if isinstance(value, np.ndarray) and not host_allowed:
-        raise HostMixError("a NumPy array reached a device operation")
+    if isinstance(value, np.ndarray):
+        if not upload:
+            raise HostMixError("a NumPy array reached a device operation")
+        if value.dtype.kind not in "biufc":
+            raise TypeError(f"a device cannot hold {value.dtype}")
+        return value.copy(order="K")
     if isinstance(value, list | tuple):
-        return type(value)(unwrap(each, host_allowed) for each in value)
+        return type(value)(unwrap(each, upload) for each in value)
     return value
 
 
 def wrap(value):
-    if isinstance(value, tuple):
-        return tuple(map(wrap, value))
+    if isinstance(value, tuple | list):
+        return (list if isinstance(value, list) else tuple)(map(wrap, value))
     if isinstance(value, np.generic):  # CuPy's reductions give 0-d arrays.
         value = np.asarray(value)
     on_device = isinstance(value, np.ndarray | np.random.Generator) or scipy.sparse.issparse(value)
@@ -36,14 +78,23 @@ def wrap(value):
 def checked(name, function):
     def call(*arguments, **keywords):
         CALLS.add((name, len(arguments), tuple(sorted(keywords))))
-        arguments = unwrap(arguments, host_allowed=name == "cupy.asarray")
-        return wrap(function(*arguments, **{key: unwrap(value) for key, value in keywords.items()}))
+        if isinstance(function, np.ufunc) and any(isinstance(a, list | tuple) for a in arguments):
+            raise HostMixError(f"{name} takes arrays and scalars, not lists")
+        arguments = unwrap(arguments, upload=name in UPLOADS)
+        keywords = {key: unwrap(value) for key, value in keywords.items()}
+        try:
+            return wrap(function(*arguments, **keywords))
+        except np.linalg.LinAlgError:
+            if getattr(_state, "linalg", "ignore") == "raise" and name.startswith("cupy.linalg"):
+                raise
+            return wrap(AFTER_FAILURE[name](*arguments))
 
     return call
 
 
 class Device:
     __array_ufunc__ = None
+    __hash__ = None
 
     def __init__(self, value):
         self._value = value
@@ -56,7 +107,7 @@ class Device:
             raise AttributeError(name)
         value = getattr(self._value, name)
         owner = {np.ndarray: "cupy.ndarray", np.random.Generator: "cupy.random.Generator"}.get(
-            type(self._value)
+            type(self._value), f"cupyx.scipy.sparse.{type(self._value).__name__}"
         )
         return checked(f"{owner}.{name}", value) if callable(value) else wrap(value)
 
@@ -65,13 +116,17 @@ class Device:
 
 
 def forward(name):
-    return lambda self, *arguments: wrap(getattr(self._value, name)(*unwrap(arguments)))
+    def operate(self, *arguments):
+        method = getattr(self._value, name, lambda *_: NotImplemented)
+        return wrap(method(*unwrap(arguments)))
+
+    return operate
 
 
-for operation in ("add", "sub", "mul", "truediv", "pow", "matmul"):
-    for prefix in ("", "r", "i"):
-        setattr(Device, f"__{prefix}{operation}__", forward(f"__{prefix}{operation}__"))
-for operation in ("getitem", "setitem", "len", "neg", "float", "bool", "gt", "lt", "ge", "le"):
+ARITHMETIC = "add sub mul truediv floordiv mod pow matmul and or xor"
+# Not `index`: a device scalar cannot be a length, or index a list.
+OTHERS = "getitem setitem len neg pos abs invert float int complex bool format eq ne gt lt ge le"
+for operation in [*(p + o for o in ARITHMETIC.split() for p in ("", "r", "i")), *OTHERS.split()]:
     setattr(Device, f"__{operation}__", forward(f"__{operation}__"))
 
 
@@ -81,19 +136,19 @@ class Module:
 
     def __getattr__(self, name):
         value, full = getattr(self._module, name), f"{self._name}.{name}"
-        return checked(full, value) if callable(value) else Module(full, value)
+        if isinstance(value, type(np)):
+            return Module(full, value)
+        plain = isinstance(value, type) and issubclass(value, np.generic | Exception)
+        return checked(full, value) if callable(value) and not plain else value
 
 
 def to_host(array):
     if not isinstance(array, Device):
         raise HostMixError("to_host was given something that is not on the device")
-    return array._value
+    return array._value.copy()
 
 
-STRICT = Backend(
-    "gpu",
-    Module("cupy", np),
-    *(Module(f"cupyx.scipy.{name}", getattr(scipy, name)) for name in ("fft", "linalg", "sparse")),
-    to_host,
-    batch_bytes=200 << 20,
-)
+CUPY = Module("cupy", np)
+CUPY.asnumpy = to_host
+CUPYX = SimpleNamespace(errstate=errstate, scipy=Module("cupyx.scipy", scipy))
+STRICT = backend.from_cupy(CUPY, CUPYX, free_bytes=1600 << 20)

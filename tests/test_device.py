@@ -2,16 +2,21 @@
 
 import json
 import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import CPU, command, galaxies, simulated_pair, subtract
-from strict_device import CALLS, STRICT, HostMixError
+from helpers import CPU, ROOT, galaxies, simulated_pair, subtract
+from strict_device import CALLS, CUPY, CUPYX, STRICT, HostMixError, to_host
 
 from sfftcore import backend
 from sfftcore.difference import stack as stacking
 from sfftcore.errors import DeviceError
 from sfftcore.options import DecorrelationOptions
+from sfftcore.runner import doctor
 from sfftcore.simulate.scene import Object
 
 HAS_GPU = backend.select("auto").name == "gpu"
@@ -26,19 +31,12 @@ CASES = {
 }
 # Binds each recorded call to the signature that CuPy has for it.
 CHECK_SIGNATURES = """
-import ast, importlib, inspect, json, os, re, sys
-from pathlib import Path
+import importlib, inspect, json, re, sys
 for name, positional, keywords in json.load(sys.stdin):
     module = re.match(r"cupyx\\.scipy\\.\\w+|cupy", name)[0]
-    try:
-        target = importlib.import_module(module)
-        for part in name[len(module) + 1:].split("."):
-            target = getattr(target, part)
-    except ImportError:  # It needs CUDA's libraries, so take the definition from the source.
-        folder, last = Path(os.environ["PYTHONPATH"], *module.split(".")), name.rpartition(".")[2]
-        nodes = (node for file in folder.glob("*.py") for node in ast.parse(file.read_text()).body)
-        found = next(node for node in nodes if getattr(node, "name", "") == last)
-        target = eval(f"lambda {ast.unparse(found.args)}: None")
+    target = importlib.import_module(module)
+    for part in name[len(module) + 1:].split("."):
+        target = getattr(target, part)
     try:
         signature = inspect.signature(target)
     except (ValueError, TypeError):  # Compiled: its docstring starts with the signature.
@@ -48,6 +46,29 @@ for name, positional, keywords in json.load(sys.stdin):
         signature.bind(*range(positional + own), **dict.fromkeys(keywords))
     print(name)
 """
+# CuPy loads most of CUDA's libraries only at their first call. None of these needs a driver.
+LOAD_LIBRARIES = """
+import importlib
+from sfftcore import backend
+for name in backend.CUPY_MODULES:
+    importlib.import_module(name)
+from cupy.cuda import cufft
+from cuda import pathfinder
+for name in ("cublas", "cufft", "curand", "cusolver", "cusparse", "nvrtc"):
+    print(pathfinder.load_nvidia_dynamic_lib(name).abs_path)
+print(pathfinder.find_nvidia_header_directory("cudart"))
+print(backend.why_no_gpu())
+"""
+needs_cupy = pytest.mark.skipif(
+    "SFFT_CUPY_VENV" not in os.environ, reason="SFFT_CUPY_VENV names no venv with the gpu extra"
+)
+
+
+def with_cupy(program, **options):
+    run = [Path(os.environ["SFFT_CUPY_VENV"], "bin/python"), "-c", program]
+    return subprocess.run(
+        run, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True, **options
+    ).stdout
 
 
 def everything(device, case):
@@ -92,18 +113,88 @@ def test_the_gpu_agrees_with_the_cpu(case):
     assert_same(backend.gpu(), case)
 
 
+def test_a_failed_cholesky_never_passes_as_a_result():
+    matrix = np.array([[1.0, 2.0], [2.0, 1.0]])
+    assert np.isfinite(to_host(CUPY.linalg.cholesky(CUPY.asarray(matrix)))).all()  # As in CuPy.
+    for device in (CPU, STRICT, *([backend.gpu()] if HAS_GPU else [])):
+        xp = device.xp
+        with pytest.raises(np.linalg.LinAlgError):
+            xp.linalg.cholesky(xp.asarray(matrix))
+        with pytest.raises(np.linalg.LinAlgError):
+            xp.linalg.inv(xp.ones((2, 2)))
+        solved = device.solve_positive(xp.asarray(matrix.copy()), xp.ones(2))
+        assert np.isnan(device.to_host(solved)).all()
+
+
 @pytest.mark.slow
-@pytest.mark.skipif(
-    "SFFT_CUPY_PATH" not in os.environ, reason="SFFT_CUPY_PATH names no CuPy to read"
-)
+@needs_cupy
 def test_every_device_call_exists_in_cupy_with_these_arguments():
     for case in CASES:
         everything(STRICT, case)
-    environment = {**os.environ, "PYTHONPATH": os.environ["SFFT_CUPY_PATH"]}
-    result = command(
-        program=("-c", CHECK_SIGNATURES), input=json.dumps(sorted(CALLS)), env=environment
+    bound = with_cupy(CHECK_SIGNATURES, input=json.dumps(sorted(CALLS)))
+    assert {"cupy.linalg.cholesky", "cupyx.scipy.fft.rfft2"} <= set(bound.split())
+
+
+@pytest.mark.slow
+@needs_cupy
+def test_the_gpu_extra_brings_every_library_that_we_call():
+    *paths, verdict = with_cupy(LOAD_LIBRARIES).splitlines()
+    assert len(paths) == 7 and all(path.startswith(os.environ["SFFT_CUPY_VENV"]) for path in paths)
+    assert HAS_GPU or "no driver" in verdict or "no device" in verdict
+
+
+def install(monkeypatch, absent=None, fault=None, driver=12080):
+    """Puts the stand-in where CuPy would be. `fault` is an error of CUDA's runtime."""
+
+    def memory():
+        if fault:
+            raise RuntimeError(fault)
+        return 1 << 30, 1 << 30
+
+    runtime = SimpleNamespace(
+        memGetInfo=memory,
+        driverGetVersion=lambda: driver,
+        getDevice=lambda: 0,
+        getDeviceProperties=lambda _: {"name": b"Stand-in", "totalGlobalMem": 1 << 30},
     )
-    assert {"cupy.linalg.eigh", "cupyx.scipy.fft.rfft2"} <= set(result.stdout.split())
+    monkeypatch.setitem(vars(CUPY), "cuda", SimpleNamespace(runtime=runtime))
+    modules = {"cupy": CUPY, "cupyx": CUPYX, **dict.fromkeys(backend.CUPY_MODULES, CUPYX)}
+    for name, module in modules.items():
+        monkeypatch.setitem(sys.modules, name, None if name == absent else module)
+
+
+@pytest.mark.parametrize(
+    ("machine", "cause"),
+    [
+        ({"absent": "cupy"}, "no CuPy"),
+        ({"absent": "cupyx.scipy.linalg"}, "no CUDA libraries"),
+        ({"fault": "cudaErrorInsufficientDriver", "driver": 0}, "no driver was found"),
+        ({"fault": "cudaErrorInsufficientDriver", "driver": 11040}, "only one for 11.4"),
+        ({"fault": "cudaErrorNoDevice"}, "no device"),
+    ],
+)
+def test_the_fall_back_and_the_doctor_name_what_is_missing(monkeypatch, capsys, machine, cause):
+    install(monkeypatch, **machine)
+    assert backend.select("auto").name == "cpu" and cause in backend.why_no_gpu()
+    assert doctor.main() == 0
+    text = capsys.readouterr().out
+    assert cause in text and f"numpy {np.__version__}" in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("gain", "verdict"), [(1, "the GPU agrees"), (1.05, "do not use this GPU")]
+)
+def test_the_doctor_tells_a_sound_device_from_a_faulty_one(monkeypatch, capsys, gain, verdict):
+    install(monkeypatch)
+    monkeypatch.setattr(CUPY, "asnumpy", lambda array: scaled(to_host(array), gain))
+    assert doctor.main() == (gain != 1)
+    text = capsys.readouterr().out
+    assert verdict in text and text.count("kernels compiled") == 2
+
+
+def scaled(array, gain):
+    return array * gain if array.dtype.kind == "f" else array
 
 
 @pytest.mark.skipif(HAS_GPU, reason="there is a GPU")
