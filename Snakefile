@@ -21,7 +21,7 @@ rule all:
     default_target: True
     input:
         results("report.html"),
-        [layout.each_field(name) for name in ("candidates.ecsv", "lightcurves.ecsv")],
+        [layout.each_field(name) for name in FIELD_RESULTS],
         [layout.each_coadd(name) for name in ("coadd.fits", "catalog.ecsv", "coadd.jpg")],
         [layout.each_pair(name) for name in (*PAIR_RESULTS, *outcome.pair_figures(layout))],
         layout.each_aligned(),

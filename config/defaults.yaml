@@ -9,6 +9,8 @@ pairs: first
 device: auto
 seed: 0
 targets: null
+catalogs: null
+baseline: first
 keep_intermediates: false
 align:
   refine: true
@@ -64,6 +66,8 @@ tiles:
   overlap: 160
 detect:
   threshold: 5
+  min_reliability: 0.1
+  match_arcsec: 0.5
 quality:
   max_source_excess: 2
   max_scale_error: 0.15

@@ -25,6 +25,16 @@ properties:
     type: [string, "null"]
     format: path
     description: A table of `name`, `ra`, `dec` for forced photometry. Targets are kept out of the fit.
+  catalogs:
+    type: [array, string, "null"]
+    format: path
+    items: {type: string, format: path}
+    description: Tables with `ra` and `dec`. The row that matches a candidate or its host is copied to it.
+  baseline:
+    anyOf:
+      - {type: string, enum: [first, last, faintest]}
+      - {type: array, minItems: 1, items: {type: string, format: label}}
+    description: The epoch, or the list of epochs, in which `photometry.ecsv` takes a source to be absent.
   keep_intermediates: {type: boolean, description: Keep each tile's files under `work/`.}
   align:
     type: object
@@ -210,7 +220,9 @@ properties:
   detect:
     type: object
     properties:
-      threshold: {type: number, minimum: 3, description: The least absolute `SCORE` of a candidate.}
+      threshold: {type: number, minimum: 3, description: The least absolute `SCORE` of a candidate. The joint search has as many false alarms.}
+      min_reliability: {type: number, minimum: 0, maximum: 1, description: A less reliable candidate is flagged `marginal`.}
+      match_arcsec: {type: number, exclusiveMinimum: 0, description: How far a row of `catalogs` may lie from a candidate or its host.}
   quality:
     type: object
     properties:

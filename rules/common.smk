@@ -9,6 +9,7 @@ layout = startup.prepare(config, workflow)
 reduction = Reduction(layout)
 settings, results, each_tile = layout.settings, layout.path, layout.each_tile
 WITH_CONDA = "CONDA" in {each.name for each in workflow.deployment_settings.deployment_method}
+FIELD_RESULTS = ("candidates.ecsv", "lightcurves.ecsv", "photometry.ecsv", "variability.ecsv")
 PAIR_RESULTS = ("mask.fits", "kernel.fits", "difference.fits", "quality.json", "candidates.ecsv")
 
 

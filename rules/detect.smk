@@ -48,22 +48,24 @@ rule quality:
     resources:
         **layout.resources("quality"),
     params:
-        settings=layout.uses("quality"),
+        settings=layout.uses("quality", "detect.min_reliability"),
         code=code_of("quality"),
     script:
         "../scripts/quality.py"
 
 
 rule summary:
-    """One row for each object of the field, and light curves of candidates and targets."""
+    """The field's objects from all pairs together, their light curves, and its sources' changes."""
     input:
-        candidates=lambda w: layout.each_pair("candidates.ecsv", w.field),
-        differences=lambda w: layout.each_pair("difference.fits", w.field),
+        unpack(lambda w: layout.of_field(w.field)),
+        catalogs=layout.plan.catalogs,
         checks=lambda w: testimony.each_check(layout, "exposures.ecsv", w.field),
     output:
         candidates=results("{field}/candidates.ecsv"),
         regions=results("{field}/candidates.reg"),
         lightcurves=results("{field}/lightcurves.ecsv"),
+        photometry=results("{field}/photometry.ecsv"),
+        variability=results("{field}/variability.ecsv"),
     log:
         results("logs/{field}/summary.log"),
     benchmark:
@@ -74,6 +76,8 @@ rule summary:
     resources:
         **layout.resources("summary"),
     params:
+        settings=layout.uses("detect", "baseline"),
+        stamps=layout.stamps(layout.plan.catalogs),
         targets=[list(target) for target in layout.plan.targets],
         code=code_of("summary"),
     script:

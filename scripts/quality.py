@@ -13,7 +13,9 @@ with job(snakemake) as j:
         difference, mask, dict(epochs), read_kernel(j.input.kernel), j.settings
     )
     record = j.record(
-        mjd=epochs["science"].record["mjd"], psf_fwhm_arcsec=quality["psf_fwhm_arcsec"]
+        mjd=epochs["science"].record["mjd"],
+        psf_fwhm_arcsec=quality["psf_fwhm_arcsec"],
+        verdict=quality["verdict"],
     )
     tables.write_table(j.output.candidates, tables.CANDIDATE_COLUMNS, candidates, record)
     write_json(j.output.quality, {**quality, **record, "seconds": by_stage(record["seconds"])})

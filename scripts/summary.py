@@ -1,14 +1,18 @@
 from pathlib import Path
 
-from sfftcore.io.results import read_pairs, write_field
+from sfftcore.io.results import read_field, write_field
 from sfftcore.io.witnessfile import read_checks
 from sfftcore.pipeline import summarizing
 from sfftcore.runner.job import job
+from sfftcore.survey.catalogs import read_catalog
 
 snakemake: object
 
 with job(snakemake) as j:
-    pairs = read_pairs(j.input.candidates, j.input.differences)
-    objects, curves = summarizing.summarize(pairs, j.params.targets, read_checks(j.input.checks))
+    pairs, filters = j.enter(read_field(j.input))
     j.upstream += [pair.record for pair in pairs]
-    write_field(Path(j.output.candidates).parent, objects, curves, j.record())
+    j.depends_on(j.input.catalogs)
+    catalogs = [read_catalog(Path(path)) for path in j.input.catalogs]
+    given = summarizing.Given(j.params.targets, catalogs, read_checks(j.input.checks))
+    summary = summarizing.summarize(pairs, filters, given, j.settings)
+    write_field(Path(j.output.candidates).parent, summary, j.record())

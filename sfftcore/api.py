@@ -38,6 +38,8 @@ WORKFLOW_ONLY = (
     "results",
     "pairs",
     "targets",
+    "catalogs",
+    "baseline",
     "align",
     "psf",
     "tiles",

@@ -18,6 +18,7 @@ FLAGS = {
     "sharp": "sharper than the PSF, as a hot pixel or a cosmic ray is",
     "broad": "broader than the PSF, as a snowball is",
     "noisy": "in a patch of residuals, and not significant against their scatter",
+    "marginal": "too unreliable to pass, though nothing else speaks against it",
     "bad_subtraction": "from a pair that failed its quality checks",
 }
 EVIDENCE = ("flux_sys", "x_err", "y_err", "chi2", "defect", "host_distance", "host_err")

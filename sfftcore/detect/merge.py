@@ -1,4 +1,4 @@
-"""One row for each object, from the candidates of every filter and pair."""
+"""One object from the candidates of every filter and pair."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from sfftcore.grid import ARCSEC_PER_RADIAN
+from sfftcore.image import Array
 
 Row = dict[str, Any]
+
+ALIGNMENT_PIXELS = 0.05  # How well two images agree on a place, however bright the source.
 
 
 def designation(ra: float, dec: float) -> str:
@@ -19,37 +21,41 @@ def designation(ra: float, dec: float) -> str:
     return f"J{time}{'-' if dec < 0 else '+'}{angle}"
 
 
-def merge(rows: Sequence[Row], radii_arcsec: Sequence[float]) -> list[Row]:
-    """The objects, those that passed first and then by significance.
+def group(points: Array, radii: Array, pair: Array) -> list[list[int]]:
+    """Each object's detections, which come and stay in order of time.
 
-    `rows` come in order of time. An object takes its name from its first detection, so that later
-    epochs never rename it, and everything else from its best one.
+    Detections within the larger of their `radii` are one object, unless one `pair` tells them apart.
     """
-    if not rows:
-        return []
-    ra, dec = np.radians([(row["ra"], row["dec"]) for row in rows]).T
-    points = np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-    points *= ARCSEC_PER_RADIAN
-    nearby = KDTree(points).query_ball_point(points, max(radii_arcsec))
-    groups: dict[int, list[Row]] = {}
-    for n, row in enumerate(rows):
-        distances = {
-            first: np.linalg.norm(points[first] - points[n])
-            for first in nearby[n]
+    tree, groups = KDTree(points), dict[int, list[int]]()
+    for own in (np.flatnonzero(pair == each) for each in np.unique(pair)):
+        links = [
+            (distance, n, first)
+            for n, near in zip(own, tree.query_ball_point(points[own], radii.max()), strict=True)
+            for first in near
             if first in groups
-        }
-        close = [
-            first
-            for first, d in distances.items()
-            if d <= max(radii_arcsec[first], radii_arcsec[n])
+            and (distance := np.hypot(*points[first] - points[n])) <= max(radii[first], radii[n])
         ]
-        groups.setdefault(min(close, key=distances.__getitem__, default=n), []).append(row)
-    objects = [
-        {
-            **max(group, key=lambda row: (row["passed"], abs(row["snr"]))),
-            "name": group[0]["name"],
-            "detections": len(group),
-        }
-        for group in groups.values()
-    ]
-    return sorted(objects, key=lambda row: (not row["passed"], -abs(row["snr"]), row["name"]))
+        joined: dict[int, int] = {}
+        taken = set()
+        for _, n, first in sorted(links):
+            if n not in joined and first not in taken:
+                joined[n] = first
+                taken.add(first)
+        for n in own.tolist():
+            groups.setdefault(joined.get(n, n), []).append(n)
+    return list(groups.values())
+
+
+def shared_position(rows: Sequence[Row]) -> Row:
+    """The weighted mean of independent detections' x and y, with its errors."""
+    position = {}
+    for axis in "xy":
+        values, errors = np.transpose([(row[axis], row[f"{axis}_err"]) for row in rows])
+        if np.isfinite(errors).all():
+            weights = 1 / (errors**2 + ALIGNMENT_PIXELS**2)
+            weights /= weights.sum()
+            # Detections that disagree widen the error; they never narrow it.
+            scatter = weights @ (values - weights @ values) ** 2 / max(len(rows) - 1, 1)
+            variance = max(weights**2 @ errors**2, scatter)
+            position |= {axis: weights @ values, f"{axis}_err": np.sqrt(variance)}
+    return position

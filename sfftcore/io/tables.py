@@ -21,9 +21,37 @@ COLUMNS: dict[str, tuple[type, str, str]] = {
     "mag": (float, "mag", "AB, of the absolute flux"),
     "flags": (str, "", "comma-separated; 'none' if there are none"),
     "passed": (bool, "", "no flag speaks against it"),
-    "host_ra": (float, "deg", "of the nearest constant source"),
-    "host_dec": (float, "deg", "of the nearest constant source"),
-    "host_offset": (float, "arcsec", "from the nearest constant source"),
+    "host_ra": (float, "deg", "of the host, a constant source"),
+    "host_dec": (float, "deg", "of the host, a constant source"),
+    "host_offset": (float, "arcsec", "from the host"),
+    "host_distance": (float, "", "from the host, in the host's own sizes"),
+    "nuclear": (bool, "", "within three position errors of the host's centre"),
+    "reliability": (float, "", "the chance that it is a real change on the sky"),
+    "reasons": (str, "", "the evidence behind the reliability, separated by semicolons"),
+    "flux_sys": (float, "nJy", "1 sigma, from the PSF and the flux scale"),
+    "x_err": (float, "", "1 sigma, in pixels"),
+    "y_err": (float, "", "1 sigma, in pixels"),
+    "chi2": (float, "", "of the PSF fit, reduced"),
+    "defect": (float, "", "the chi-square by which a detector defect fits better than the PSF"),
+    "joint_snr": (float, "", "from all filters and epochs; as rare as this snr in one pair"),
+    "time": (float, "d", "MJD"),
+    "band": (str, "", "sncosmo's name of the filter"),
+    "fluxerr": (float, "nJy", "1 sigma, with the baseline's error"),
+    "zp": (float, "", "the AB magnitude of 1 nJy"),
+    "zpsys": (str, "", ""),
+    "baseline_err": (
+        float,
+        "nJy",
+        "two points of a filter have the product of theirs as covariance",
+    ),
+    "in_baseline": (bool, "", "the source is taken to be absent in this epoch"),
+    "change": (float, "nJy", "later minus earlier, of the two epochs that differ most clearly"),
+    "change_err": (float, "nJy", "1 sigma"),
+    "dof": (int, "", "of the test against a constant source"),
+    "variable": (bool, "", "snr reaches detect.threshold"),
+    "fraction": (float, "", "change over flux"),
+    "fraction_limit": (float, "", "the 3-sigma upper limit on the absolute fraction"),
+    "candidate": (str, "", "a passed candidate within three FWHM, or 'none'"),
     "filter": (str, "", ""),
     "epoch": (str, "", "the science epoch"),
     "reference": (str, "", "the reference epoch"),
@@ -44,7 +72,8 @@ COLUMNS: dict[str, tuple[type, str, str]] = {
 }
 CANDIDATE_COLUMNS = (
     *("name", "ra", "dec", "x", "y", "snr", "flux", "flux_err", "mag", "flags", "passed"),
-    *("host_ra", "host_dec", "host_offset"),
+    *("host_ra", "host_dec", "host_offset", "host_distance", "nuclear", "reliability", "reasons"),
+    *("flux_sys", "x_err", "y_err", "chi2", "defect"),
 )
 NO_FLAGS = "none"  # An empty cell would come back from the file as a masked value.
 
@@ -55,6 +84,9 @@ def write_table(
     """A table of these columns. Its metadata is the record, less what differs between runs."""
     table = Table(meta={key: value for key, value in record.items() if key != "seconds"})
     for name in names:
+        if name not in COLUMNS:  # From a user's catalogue.
+            table[name] = columns[name]
+            continue
         kind, unit, meaning = COLUMNS[name]
         values = [text or NO_FLAGS for text in columns[name]] if name == "flags" else columns[name]
         table[name] = np.array(values, kind)
@@ -74,9 +106,14 @@ def write_rows(
 
 def read_rows(path: PathLike) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     """The rows and the record of one of our tables."""
-    table = Table.read(path, format="ascii.ecsv")
-    columns = {name: table[name].tolist() for name in table.colnames}
+    arrays, record = read_columns(path)
+    columns = {name: values.tolist() for name, values in arrays.items()}
     rows = [
         dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)
     ]
-    return rows, dict(table.meta)
+    return rows, record
+
+
+def read_columns(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
+    table = Table.read(path, format="ascii.ecsv")
+    return {name: table[name].data for name in table.colnames}, dict(table.meta)

@@ -69,19 +69,24 @@ class TextTable:
         return value
 
 
-def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> TextTable:
+def read_table(
+    path: Path, required: Sequence[str], optional: Sequence[str] = (), whole: slice | None = None
+) -> TextTable:
     """The table under the first line that names the `required` columns, whatever precedes it.
 
-    A row that cannot be read is among the problems. None is dropped in silence.
+    A row that cannot be read is among the problems. None is dropped in silence. With `whole`,
+    the table has the file's own columns, and any number of rows from that slice of its lines.
     """
     lines, known = read_text(path).split("\n"), [*required, *optional]
     if (longest := max(map(len, lines))) >= csv.field_size_limit():
         raise InputError(f"{path}: a line has {longest:,} characters, so this is no table.")
     start, delimiter, names = _header(path, lines, required, known)
+    if whole:
+        lines, known = lines[whole], list(dict.fromkeys(filter(None, names)))
     reader = _Reader(path.name, delimiter, names, required, known)
     reader.check_names(start + 1)
     rows = dict(reader.rows(lines, start + 1))
-    if len(rows) > MAX_ROWS:
+    if len(rows) > MAX_ROWS and not whole:
         raise InputError(
             f"{path}: {len(rows):,} rows, and the limit is {MAX_ROWS:,}. Split the list."
         )

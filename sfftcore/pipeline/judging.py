@@ -10,6 +10,7 @@ from sfftcore.image import BLOCK, Array, Stored
 from sfftcore.match.fitted import MosaicKernel
 from sfftcore.options import Settings
 from sfftcore.pipeline import listing
+from sfftcore.pipeline.gathered import Subtracted
 from sfftcore.psf import measure
 
 MAX_VALUES = 2_000_000  # Of the background; a larger mosaic is thinned evenly.
@@ -56,14 +57,16 @@ def judge(
         warnings.append(
             f"{sparse} of {len(kernel.fits)} tiles have too few sources for the full kernel."
         )
-    columns = listing.candidates(peaks, difference.grid, ["bad_subtraction"] if problems else [])
+    pair, flags = Subtracted(difference, **epochs), ["bad_subtraction"] if problems else []
+    columns = listing.candidates(pair, peaks, flags, settings["detect"])
     summary = {
         "verdict": "bad" if problems else "good",
         "passed": not problems,
         "problems": problems,
         "warnings": warnings,
         "candidates": len(peaks),
-        "candidates_passed": sum(columns["passed"]),
+        "candidates_passed": int(sum(columns["passed"])),
+        "expected_false": listing.expected_false(columns["reliability"], columns["passed"]),
     }
     return {**summary, **figures}, columns
 

@@ -1,27 +1,66 @@
 """A pair's table of candidates."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from sfftcore.detect import reliability
 from sfftcore.detect.merge import designation
 from sfftcore.grid import Grid, magnitude
 from sfftcore.image import Array
+from sfftcore.options import Settings
+from sfftcore.pipeline import searching
+from sfftcore.pipeline.gathered import Subtracted
+
+MARGINAL = "marginal"
+NUCLEAR_SIGMA = 3  # A true nucleus lies this close in 99 cases of 100.
+COPIED = "x y snr flux flux_err flux_sys x_err y_err chi2 defect host_distance"
 
 
-def candidates(peaks: Array, grid: Grid, common_flags: list[str]) -> dict[str, Any]:
-    """The columns, from a difference's `PEAKS`."""
-    peaks = peaks[np.argsort(-abs(peaks["snr"]), kind="stable")]
-    columns: dict[str, Any] = {name: peaks[name] for name in ("x", "y", "snr", "flux", "flux_err")}
+def candidates(
+    pair: Subtracted, peaks: Array, common_flags: list[str], options: Settings
+) -> dict[str, Any]:
+    """The columns, from a difference's `PEAKS`. The most reliable comes first."""
+    known = searching.Known(peaks["x"], peaks["y"], peaks["snr"], np.full(len(peaks), pair.fwhm))
+    found = searching.search([([pair], np.ones((1, 1)))], known)
+    flags = [[*filter(None, text.split(",")), *common_flags] for text in peaks["flags"].astype(str)]
+    alone = np.full(len(peaks), np.nan)
+    evidence = reliability.Evidence(peaks["snr"], found.place, flags, peaks["defect"], alone)
+    columns = described(peaks, pair.difference.grid) | judged(evidence, found.census, options)
+    order = np.lexsort([-abs(columns["snr"]), -columns["reliability"]])
+    return {name: np.asarray(values)[order] for name, values in columns.items()}
+
+
+def described(peaks: Array, grid: Grid) -> dict[str, Any]:
+    """The columns that need no judgement."""
+    columns: dict[str, Any] = {name: peaks[name] for name in COPIED.split()}
     columns["ra"], columns["dec"] = grid.sky(peaks["x"], peaks["y"])
     columns["host_ra"], columns["host_dec"] = grid.sky(peaks["host_x"], peaks["host_y"])
-    offset = np.hypot(peaks["host_x"] - peaks["x"], peaks["host_y"] - peaks["y"])
-    flags = [",".join([*text.split(), *common_flags]) for text in peaks["flags"].astype(str)]
+    offsets = [peaks[f"host_{axis}"] - peaks[axis] for axis in "xy"]
+    errors = [np.hypot(peaks[f"{axis}_err"], np.nan_to_num(peaks["host_err"])) for axis in "xy"]
     return {
         **columns,
         "name": list(map(designation, columns["ra"], columns["dec"])),
         "mag": magnitude(peaks["flux"]),
-        "flags": flags,
-        "passed": [not text for text in flags],
-        "host_offset": offset * grid.pixel_arcsec,
+        "host_offset": np.hypot(*offsets) * grid.pixel_arcsec,
+        "nuclear": np.hypot(*np.divide(offsets, errors)) < NUCLEAR_SIGMA,
     }
+
+
+def judged(
+    evidence: reliability.Evidence, census: reliability.Census, options: Settings
+) -> dict[str, Any]:
+    """The columns that say whether to believe each candidate."""
+    chances, reasons = reliability.assess(evidence, census)
+    flags = [
+        ",".join(own) or MARGINAL * bool(chance < options["min_reliability"])
+        for own, chance in zip(evidence.flags, chances, strict=True)
+    ]
+    passed = np.array([not text for text in flags], bool)
+    return {"reliability": chances, "reasons": reasons, "flags": flags, "passed": passed}
+
+
+def expected_false(chances: Sequence[float], passed: Sequence[bool]) -> float:
+    """Among the candidates that passed."""
+    return round(float(np.subtract(1, chances) @ np.array(passed, float)), 2)

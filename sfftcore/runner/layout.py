@@ -166,6 +166,25 @@ class Layout:
             else []
         )
 
+    def of_field(
+        self, field: str, done: list[dict[str, str]] | None = None
+    ) -> dict[str, list[str]]:
+        """What a field's summary reads; with `done`, what a failed run has left of that."""
+        pairs = [
+            p for p in self.pairs_by_time if p["field"] == field and (done is None or p in done)
+        ]
+        series = [each for each in self.plan.series.values() if each.field == field]
+        shared = {
+            "aligned": [self.aligned(vars(each), e) for each in series for e in each.entries],
+            "sources": [self.path(f"{field}/{s.filter}/catalog.ecsv") for s in series if s.coadded],
+        }
+        return {
+            "candidates": [self.of_pair(pair, "candidates.ecsv") for pair in pairs],
+            "differences": [self.of_pair(pair, "difference.fits") for pair in pairs],
+            "references": [self.reference_file(pair) for pair in pairs],
+            **{k: [f for f in v if done is None or os.path.exists(f)] for k, v in shared.items()},
+        }
+
     def image_files(self, wildcards: Wildcards) -> list[str]:
         images = self.entry(wildcards).images
         return self._mosaic(wildcards) or list(

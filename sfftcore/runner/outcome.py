@@ -3,9 +3,11 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sfftcore.errors import InputError
 from sfftcore.io.files import read_json
 from sfftcore.runner import testimony
 from sfftcore.runner.console import Row, screen
@@ -121,26 +123,28 @@ def _failures(results: Path) -> list[dict[str, str]]:
 
 
 def _summarize(layout: Layout, done: list[dict[str, str]], failures: list[dict[str, str]]) -> None:
-    from sfftcore.io.results import read_pairs, write_field
+    from sfftcore.io.results import read_field, write_field
     from sfftcore.io.witnessfile import read_checks
     from sfftcore.pipeline import summarizing
     from sfftcore.report.document import write_report
+    from sfftcore.survey.catalogs import read_catalog
 
     results, contents = Path(layout.results), report_contents(layout, lambda pair: pair in done)
     for field in layout.plan.fields:
         missing = [_name(p) for p in layout.plan.pairs if p["field"] == field and p not in done]
         if missing or not (results / field / "lightcurves.ecsv").exists():
-            tables, differences = (
-                [layout.of_pair(pair, name) for pair in done if pair["field"] == field]
-                for name in ("candidates.ecsv", "difference.fits")
-            )
-            pairs = read_pairs(tables, differences)
+            checks = read_checks(testimony.finished(layout, done, field))
+            catalogs = []
+            for path in layout.plan.catalogs:
+                with suppress(InputError):  # The summary's own job has reported it.
+                    catalogs.append(read_catalog(Path(path)))
+            given = summarizing.Given(layout.plan.targets, catalogs, checks)
+            with read_field(layout.of_field(field, done)) as (pairs, filters):
+                summary = summarizing.summarize(pairs, filters, given, layout.settings)
             record = provenance(
                 (p.record for p in pairs), field=field, missing_pairs=missing, failures=failures
             )
-            checks = read_checks(testimony.finished(layout, done, field))
-            found = summarizing.summarize(pairs, layout.plan.targets, checks)
-            write_field(results / field, *found, record)
+            write_field(results / field, summary, record)
     record = provenance(read_json(_quality(layout, pair)) for pair in done)
     write_report(results / "report.html", contents, failures, record)
 

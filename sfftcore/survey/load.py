@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from sfftcore.errors import InputError
 from sfftcore.io.fitsfile import open_plane
-from sfftcore.survey import limits, settings
+from sfftcore.survey import catalogs, limits, settings
 from sfftcore.survey.epochs import gathered, read_epochs
 from sfftcore.survey.exposures import read_exposures
 from sfftcore.survey.plan import Plan, make_plan
@@ -126,6 +126,8 @@ def _read_side_files(plan: Plan, name: str) -> list[str]:
             plan.targets, problems = read_targets(Path(resolved["targets"]))
     except InputError as error:
         problems = [f"{name}: targets: {error}"]
+    plan.catalogs = catalogs.listed(resolved["catalogs"])
+    problems += [f"{name}: catalogs: {text}" for text in catalogs.check(plan.catalogs)]
     try:
         if resolved["mask"]["regions"]:
             from sfftcore.io.regionfile import read_regions

@@ -59,6 +59,7 @@ class Plan:
     fields: dict[str, Field] = field(default_factory=dict)
     series: dict[tuple[str, str], Series] = field(default_factory=dict)
     targets: list[Target] = field(default_factory=list)
+    catalogs: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @cached_property
@@ -150,6 +151,8 @@ def _series(plan: Plan, grid: Grid, members: list[Entry]) -> Series | None:
     coadded = [epoch for epoch in entries if chosen is None or epoch in chosen]
     if not coadded:
         plan.warnings.append(f"{where} has none of coadd.epochs, so it gets no coadd.")
+    if not (isinstance(settings["baseline"], str) or set(settings["baseline"]) & set(entries)):
+        plan.warnings.append(f"{where} has no epoch of the baseline, so its faintest one serves.")
     pairs = []
     for reference, science in _wanted_pairs(settings["pairs"], list(entries)):
         others = [e for e in coadded if e != science] if reference == COADD else [reference]
@@ -184,6 +187,8 @@ def _unknown_labels(settings: Settings, entries: list[Entry], name: str) -> list
     pairs = [] if isinstance(settings["pairs"], str) else settings["pairs"]
     used = [("pairs", label) for pair in pairs for label in pair[pair[0] == COADD :]]
     used += [("coadd.epochs", label) for label in settings["coadd"]["epochs"] or ()]
+    if not isinstance(settings["baseline"], str):
+        used += [("baseline", label) for label in settings["baseline"]]
     problems = [
         f'{name}: {key} names the epoch "{label}", which is not in the list. Choose from: {", ".join(known)}.'
         for key, label in dict.fromkeys(used)

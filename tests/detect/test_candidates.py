@@ -17,7 +17,6 @@ from helpers import (
 from scipy import ndimage
 
 from sfftcore import stats
-from sfftcore.detect.merge import designation, merge
 from sfftcore.image import Pair
 from sfftcore.psf import measure
 from sfftcore.simulate.scene import Object
@@ -139,18 +138,3 @@ def test_the_nearest_host_is_the_galaxy_under_the_transient():
     assert (found["host_x"], found["host_y"]) == pytest.approx(
         CAMERA.pixel(host.east, host.north), abs=0.5
     )
-
-
-def test_an_object_keeps_its_first_name_and_takes_its_best_detection():
-    def row(name, ra, snr, passed=True):
-        return {"name": name, "ra": ra, "dec": 0.0, "snr": snr, "passed": passed}
-
-    rows = [
-        row("first", 359.999995, 6),
-        row("other", 0.001, 7),
-        row("b", 0.000005, -20),
-        row("c", 0.0, 50, False),
-    ]
-    found = [(o["name"], o["snr"], o["detections"]) for o in merge(rows, [0.1] * 4)]
-    assert found == [("first", -20, 3), ("other", 7, 1)]
-    assert designation(3.5295458, -30.364878) == "J001407.090-302153.56"

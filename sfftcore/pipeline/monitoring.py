@@ -1,0 +1,184 @@
+"""Light curves: each place's flux in every pair, and from those in every epoch."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sfftcore import stats
+from sfftcore.detect import curves, photometry
+from sfftcore.detect.merge import Row
+from sfftcore.difference.stack import WEIGHT_CELL
+from sfftcore.grid import AB_OF_ONE_NJY, magnitude
+from sfftcore.image import DQ, Array, Box, Stored
+from sfftcore.pipeline.gathered import FilterResult, PairResult, by_block
+from sfftcore.psf import measure
+
+UPPER_LIMIT_SIGMA = 3
+SAME_IN_FWHM = 1.0  # A candidate this close to a target is that target.
+DOUBTS = {"edge": DQ.NEAR_MISSING, "saturated": DQ.SATURATED, "bad_region": DQ.BAD_REGION}
+# sncosmo gives these filters' plain names to ACS, and knows UVIS's by a prefix.
+SHARED_WITH_ACS = {"F475W", "F555W", "F606W", "F625W", "F775W", "F814W", "F850LP"}
+
+
+@dataclass(frozen=True)
+class Places:
+    name: list[str]
+    kind: list[str]
+    ra: Array
+    dec: Array
+    x: Array
+    y: Array
+
+
+def forced(pair: PairResult, places: Places) -> photometry.Fluxes:
+    """Every place is fitted with its neighbours, but never with another name for itself."""
+    points = np.column_stack([places.x, places.y])
+    twins = KDTree(points).query_ball_point(points, SAME_IN_FWHM * pair.fwhm)
+    target = np.array([kind == "target" for kind in places.kind], bool)
+    repeats = [
+        any(
+            target[k] and (not target[n] or np.allclose(points[k], points[n], 0, 0.1))
+            for k in near
+            if k < n
+        )
+        for n, near in enumerate(twins)
+    ]
+    first = ~np.array(repeats, bool)
+    values = np.full((3, len(points)), np.nan)
+
+    def fit(chosen: Array, kept: Array) -> None:
+        if kept.any():
+            found = photometry.forced(pair.difference, places.x[chosen], places.y[chosen])
+            values[:, kept] = np.array([found.flux, found.error, found.systematic])[:, kept[chosen]]
+
+    fit(first, first)
+    fit(~target, ~target & ~first)
+    for n in np.flatnonzero(target & ~first):
+        values[:, n] = values[
+            :, min(twins[n], key=lambda k: (not first[k], np.hypot(*points[k] - points[n])))
+        ]
+    return photometry.Fluxes(*values)
+
+
+def by_pair(
+    pairs: Sequence[PairResult], fluxes: Sequence[photometry.Fluxes], places: Places
+) -> Iterator[list[Row]]:
+    """Each place's rows of `lightcurves.ecsv`."""
+    for n, name in enumerate(places.name):
+        rows = []
+        for pair, found in zip(pairs, fluxes, strict=True):
+            flux, error = found.flux[n], found.error[n]
+            detected = abs(flux) >= UPPER_LIMIT_SIGMA * error
+            row = {
+                "name": name,
+                **pair.labels,
+                "mjd": np.nan if pair.record["mjd"] is None else pair.record["mjd"],
+                "flux": flux,
+                "flux_err": error,
+                "flux_sys": found.systematic[n],
+                "mag": magnitude(flux) if detected else np.nan,
+                "limit": magnitude(5 * error),
+                "upper_limit": np.isfinite(flux) and not detected,
+                "kind": places.kind[n],
+                "ra": places.ra[n],
+                "dec": places.dec[n],
+            }
+            rows.append(row)
+        yield rows
+
+
+def by_epoch(
+    result: FilterResult,
+    fluxes: Sequence[photometry.Fluxes],
+    places: Places,
+    baseline: str | Sequence[str],
+) -> Iterator[list[Row]]:
+    """Each place's rows of `photometry.ecsv` in one filter."""
+    labels, records = list(result.epochs), [each.record for each in result.epochs.values()]
+    rule = (
+        baseline
+        if isinstance(baseline, str)
+        else [n for n, e in enumerate(labels) if e in baseline]
+    )
+    holds = result.design(np.ones(len(labels))) != 0
+    bits = np.array([quality_at(pair.difference, places.x, places.y) for pair in result.pairs])
+    bad = np.array([pair.bad for pair in result.pairs])
+    for n, curve in enumerate(solved(result, fluxes, places.x, places.y)):
+        points = curves.on_baseline(curve, rule)
+        used = holds & np.array([[np.isfinite(each.flux[n])] for each in fluxes])
+        yield [
+            {
+                "name": places.name[n],
+                "filter": result.name,
+                "epoch": labels[e],
+                "time": np.nan if records[e]["mjd"] is None else records[e]["mjd"],
+                "band": _band(result.name, records[e].get("channel")),
+                "flux": points.flux[e],
+                "fluxerr": points.error[e],
+                "zp": AB_OF_ONE_NJY,
+                "zpsys": "ab",
+                "flux_sys": points.systematic[e],
+                "baseline_err": points.shared[e],
+                "in_baseline": points.in_baseline[e],
+                "flags": doubts(bits[used[:, e], n], bad[used[:, e]]),
+                "kind": places.kind[n],
+                "ra": places.ra[n],
+                "dec": places.dec[n],
+            }
+            for e in np.flatnonzero(np.isfinite(points.flux))
+        ]
+
+
+def _band(name: str, channel: str | None) -> str:
+    return "uv" * (channel == "UVIS" and name in SHARED_WITH_ACS) + name.lower()
+
+
+def doubts(bits: Array, bad: Array) -> str:
+    """The flags of a measurement from pairs with these DQ values and verdicts."""
+    combined = np.bitwise_or.reduce(bits)
+    names = [name for name, bit in DOUBTS.items() if combined & bit]
+    return ",".join(names + ["bad_subtraction"] * bool(bad.any()))
+
+
+def quality_at(difference: Stored, x: Array, y: Array) -> Array:
+    bits = np.zeros(len(x), int)
+    for own, box in by_block(difference.shape, x, y, 0):
+        bits[own] = difference.plane("DQ", box)[_pixels(box, x[own], y[own])[::-1]]
+    return bits
+
+
+def solved(
+    result: FilterResult, fluxes: Sequence[photometry.Fluxes], x: Array, y: Array
+) -> Iterator[curves.Curve]:
+    """Each place's curve, from its `fluxes` in the filter's pairs."""
+    noise, weights = np.transpose(
+        [_depth(each, x, y) for each in result.epochs.values()], (1, 2, 0)
+    )
+    measured = np.transpose([(each.flux, each.error, each.systematic) for each in fluxes])
+    varies = any(len(pair.members) > 1 for pair in result.pairs)
+    plain = result.design(np.ones(len(result.epochs)))
+    for n, values in enumerate(measured):
+        flux, error, systematic = values
+        matrix = result.design(weights[n]) if varies else plain
+        yield curves.solve(matrix, flux, error, systematic, noise[n])
+
+
+def _depth(epoch: Stored, x: Array, y: Array) -> Array:
+    """A point source's variance at each place, up to a factor; and the weight in a coadd."""
+    radius = int(np.ceil(1.5 * measure.fwhm(epoch.psf)))
+    power = measure.core(epoch.psf, radius) ** 2
+    values = np.full((2, len(x)), np.nan)
+    for own, box in by_block(epoch.shape, x, y, WEIGHT_CELL * (radius // WEIGHT_CELL + 1)):
+        error, (column, row) = epoch.plane("ERR", box), _pixels(box, x[own], y[own])
+        stamps = stats.stamps(error, column, row, len(power) // 2, np.nan)
+        information = np.nansum(power / np.where(stamps > 0, stamps, np.nan) ** 2, axis=(1, 2))
+        values[0, own] = 1 / np.where(information > 0, information, np.nan)
+        weight = stats.sky_error(error, error, WEIGHT_CELL)[row, column] ** -2.0
+        values[1, own] = weight * np.isfinite(error[row, column])
+    return values / [[epoch.record["psf_enclosed"] ** 2], [1]]
+
+
+def _pixels(box: Box, x: Array, y: Array) -> tuple[Array, Array]:
+    return np.floor(x + 0.5).astype(int) - box.x0, np.floor(y + 0.5).astype(int) - box.y0

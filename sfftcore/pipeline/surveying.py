@@ -1,0 +1,124 @@
+"""The change of every catalogued source of a field, or the limit on it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sep
+from scipy.spatial import KDTree
+
+from sfftcore import sources
+from sfftcore.detect import curves, joint, photometry
+from sfftcore.detect.merge import Row, designation
+from sfftcore.image import DQ, Array, Stored
+from sfftcore.pipeline import monitoring
+from sfftcore.pipeline.gathered import FilterResult, by_block
+from sfftcore.psf import measure
+
+SAME_IN_FWHM = 1.5  # Of the broader filter: its sources this close to another's are the same.
+CORE_IN_FWHM = 2  # A core further from its source's centroid is that of a neighbour.
+NEIGHBOUR_IN_FWHM = 3  # A candidate this close lends the source some of its change.
+
+
+def variability(
+    filters: Sequence[FilterResult], objects: Sequence[Row], threshold: float
+) -> list[dict[str, Any]]:
+    """The columns of `variability.ecsv`, for each filter."""
+    x, y, fluxes = _sources(filters)
+    if not len(x):
+        return []
+    ra, dec = filters[0].pairs[0].difference.grid.sky(x, y)
+    common = {"name": list(map(designation, ra, dec)), "ra": ra, "dec": dec, "x": x, "y": y}
+    passed = [row for row in objects if row["passed"]]
+    tree = KDTree(np.reshape([(row["x"], row["y"]) for row in passed], (-1, 2)))
+    names, parts = np.array([*(row["name"] for row in passed), "none"]), []
+    for result in filters:
+        measured = [_read_off(pair.difference, x, y) for pair in result.pairs]
+        change, error, chi2, dof = np.transpose(
+            [curves.change(curve) for curve in monitoring.solved(result, measured, x, y)]
+        )
+        snr, flux = np.sign(change) * curves.in_sigmas(chi2, dof), fluxes[result.name]
+        reach = NEIGHBOUR_IN_FWHM * max(pair.fwhm for pair in result.pairs)
+        parts.append(
+            {
+                **common,
+                "filter": [result.name] * len(x),
+                "flux": flux,
+                "change": change,
+                "change_err": error,
+                "snr": snr,
+                "dof": dof,
+                "variable": abs(snr) >= threshold,
+                "fraction": change / np.where(flux > 0, flux, np.nan),
+                "fraction_limit": (abs(change) + monitoring.UPPER_LIMIT_SIGMA * error)
+                / np.where(flux > 0, flux, np.nan),
+                "flags": _flags(result, measured, x, y),
+                "candidate": names[tree.query(np.c_[x, y], distance_upper_bound=reach)[1]],
+            }
+        )
+    return parts
+
+
+def _flags(
+    result: FilterResult, measured: Sequence[photometry.Fluxes], x: Array, y: Array
+) -> list[str]:
+    bits = np.array([monitoring.quality_at(pair.difference, x, y) for pair in result.pairs])
+    used = np.isfinite([each.flux for each in measured])
+    bad, texts = np.array([pair.bad for pair in result.pairs]), []
+    for own, here in zip(bits.T, used.T, strict=True):
+        absorbed = "star_kernel" * bool((own[here] & DQ.STAR_KERNEL).any())
+        texts.append(",".join(filter(None, [monitoring.doubts(own[here], bad[here]), absorbed])))
+    return texts
+
+
+def _sources(filters: Sequence[FilterResult]) -> tuple[Array, Array, dict[str, Array]]:
+    """Each source once, where the sharpest filter sees it; and its flux in those that do."""
+    points, matches = np.zeros((0, 2)), {}
+    for result in sorted(filters, key=lambda each: each.pairs[0].fwhm):
+        if result.catalog is None:
+            continue
+        own = _cores(result, result.catalog["x"], result.catalog["y"])
+        distance, index = KDTree(points).query(own)
+        by_distance = np.argsort(distance, kind="stable")
+        nearest = by_distance[np.unique(index[by_distance], return_index=True)[1]]
+        new = np.ones(len(own), bool)
+        new[nearest] = distance[nearest] > SAME_IN_FWHM * result.pairs[0].fwhm
+        index[new] = len(points) + np.arange(new.sum())
+        points, matches[result.name] = (
+            np.vstack([points, own[new]]),
+            (index, result.catalog["flux"]),
+        )
+    fluxes = {result.name: np.full(len(points), np.nan) for result in filters}
+    for name, (index, flux) in matches.items():
+        fluxes[name][index] = flux
+    return points[:, 0], points[:, 1], fluxes
+
+
+def _cores(result: FilterResult, x: Array, y: Array) -> Array:
+    """From the centroids to the brightest points near them, which is where a nucleus would be."""
+    points, fwhm = np.column_stack([x, y]).astype(float), result.pairs[0].fwhm
+    epochs = list(result.epochs.values())
+    for own, box in by_block(epochs[0].shape, x, y, int(6 * fwhm)):
+        total, weight = np.zeros((2, *box.shape), np.float32)
+        for epoch in epochs:
+            image, share = epoch.plane("SCI", box), (epoch.record["sky_sigma"] or np.inf) ** -2
+            total += share * np.nan_to_num(image)
+            weight += share * np.isfinite(image)
+        start = points[own] - (box.x0, box.y0)
+        mean = sources.native(total / np.where(weight > 0, weight, np.inf))
+        *found, flags = sep.winpos(mean, *start.T, 1.5 * fwhm / measure.FWHM_PER_SIGMA)
+        moves = np.transpose(found) - start
+        good = (flags == 0) & (np.hypot(*moves.T) < CORE_IN_FWHM * fwhm)
+        points[own[good]] += moves[good]
+    return points
+
+
+def _read_off(difference: Stored, x: Array, y: Array) -> photometry.Fluxes:
+    """The score's own fit at each place. Nearly all are constant, so none needs its neighbours."""
+    flux, error = np.full((2, len(x)), np.nan)
+    for own, box in by_block(difference.shape, x, y, joint.LOBES + 1):
+        score, errors = (difference.plane(name, box) for name in ("SCORE", "FLUX_ERR"))
+        u, v = x[own] - box.x0, y[own] - box.y0
+        error[own] = errors[np.rint(v).astype(int), np.rint(u).astype(int)]
+        flux[own] = joint.values_at(score * errors, u, v)
+    return photometry.Fluxes(np.where(np.isfinite(error), flux, np.nan), error, np.zeros(len(x)))
