@@ -25,7 +25,7 @@ PATH_OPTIONS = (
 # With these no local job is likely to run. If one does, the launcher is merely started later.
 NO_LOCAL_JOBS = {"-n", "--dry-run", "--dryrun", "--profile", "--executor", "-e"}
 # Parsed options that ask for Snakemake's own output.
-OWN_OUTPUT = ("verbose", "dryrun", "printshellcmds", "debug", "debug_dag", "show_failed_logs")
+OWN_OUTPUT = ("verbose", "printshellcmds", "debug", "debug_dag", "show_failed_logs")
 
 
 def run(settings: Path, options: Sequence[str]) -> int:

@@ -1,6 +1,7 @@
 """Snakemake's logger plugin: its events become a progress bar, warnings and errors."""
 
 import logging
+import sys
 import threading
 import time
 from contextlib import suppress
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from snakemake.logging import ColorizingTextHandler, DefaultFilter, DefaultFormatter, logger
+from snakemake.settings.enums import Quietness
 from snakemake_interface_logger_plugins.base import LogHandlerBase
 from snakemake_interface_logger_plugins.common import LogEvent
 
@@ -17,6 +19,7 @@ from sfftcore.runner.progress import Tally, in_words
 
 NAME = "sfft-survey"
 PLAIN_LINE_SECONDS = 60  # Without a terminal: a line for each new stage, and else one in this time.
+LISTED_PAIRS = 100  # A dry run of more prints over 10,000 lines, in a third of its time.
 # Of Snakemake's remarks, those that explain a long wait or an end.
 PASSED_ON = (
     "Creating conda environment",
@@ -36,7 +39,9 @@ class LogHandler(LogHandlerBase):
 
     def __post_init__(self) -> None:
         self.tally: Tally | None = None
-        self._usual = ColorizingTextHandler(formatter=DefaultFormatter())
+        settings: Any = self.common_settings
+        stream = sys.stdout if settings.stdout else sys.stderr
+        self._usual = ColorizingTextHandler(settings.nocolor, stream, DefaultFormatter())
         self._usual.addFilter(DefaultFilter(None, False, False, False, False))
         self._slots, self._jobs = 1, dict[int, Any]()
         self._stage, self._fraction = "starting", 0.0
@@ -46,7 +51,7 @@ class LogHandler(LogHandlerBase):
     def emit(self, record: Any) -> None:
         event, text = getattr(record, "event", None), record.getMessage()
         if event == LogEvent.WORKFLOW_STARTED:
-            self._take_over()
+            self._begin()
         if screen.log is None:
             if not text.startswith("Assuming unrestricted"):
                 self._usual.handle(record)
@@ -64,6 +69,14 @@ class LogHandler(LogHandlerBase):
             screen.warn(text.strip())
         elif text.startswith(PASSED_ON):
             screen.say(text)
+
+    def _begin(self) -> None:
+        settings: Any = self.common_settings
+        if not settings.dryrun:
+            self._take_over()
+        elif startup.current and len(startup.current.plan.pairs) > LISTED_PAIRS:
+            screen.say("This survey is large, so its jobs are only counted. --verbose lists them.")
+            settings.quiet = {Quietness.RULES, Quietness.PROGRESS}
 
     def _take_over(self) -> None:
         files = [each for each in logger.handlers if isinstance(each, logging.FileHandler)]

@@ -17,10 +17,10 @@ import pandas as pd
 import yaml
 
 from sfftcore import __version__, backend
-from sfftcore.errors import DeviceError, SurveyError
+from sfftcore.errors import SurveyError
 from sfftcore.io.files import read_json, write_json, write_text
 from sfftcore.io.fitsfile import split_extension
-from sfftcore.runner import code, launcher, retarget
+from sfftcore.runner import code, launcher, retarget, shortcuts
 from sfftcore.runner.console import screen
 from sfftcore.runner.job import FAILURE_SUFFIX, explain
 from sfftcore.runner.layout import Layout
@@ -60,6 +60,7 @@ def watch(layout: Layout, workflow: Any) -> Callable[[Any], list[str]]:
     @cache
     def once() -> list[str]:
         if workflow.is_main_process and workflow.dag_settings:
+            shortcuts.take(workflow.dag)
             _notice_changes(layout, workflow)
         return []
 
@@ -140,14 +141,10 @@ def _check_device(layout: Layout, with_conda: bool) -> None:
     device = layout.settings["device"]
     if with_conda and device == "auto" and not layout.asks_for_gpu:
         screen.say("device: auto takes the CPU's conda environment. For a GPU, set device: gpu.")
-    if with_conda or device == "cpu":
-        return
-    try:
+    elif not with_conda and device == "gpu":
         backend.gpu()
-    except DeviceError as error:
-        if device == "gpu":
-            raise
-        screen.say(f"device: auto found no usable GPU, so this runs on the CPU. {error}")
+    elif not with_conda and device == "auto" and (reason := backend.why_no_gpu()):
+        screen.say(reason)
 
 
 def finish(layout: Layout) -> None:
