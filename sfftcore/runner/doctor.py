@@ -25,7 +25,7 @@ PACKAGES = {
     "reduction": "jwst crds snowblind",
 }
 PROGRAMS = {"schedulers": "sbatch qsub bsub", "environments": "conda apptainer singularity"}
-SIDE = 384  # Pixels: seconds on a CPU, and room for several knots.
+SIDE = 256  # Pixels: seconds on a CPU, and room for a kernel that varies.
 # Exact noise, because the two devices draw different random samples.
 SETTINGS = {"kernel": {"half_width": 6, "knot_spacing": 128}, "noise": {"method": "exact"}}
 # In sigmas. Rounding in single precision gives under a tenth of this, and no science sees it.
@@ -100,7 +100,7 @@ def _timed(pair: Pair, settings: dict[str, Any], device: Backend) -> tuple[chain
 def _small_pair() -> Pair:
     """Galaxies and stars at two roll angles, with one transient."""
     random, camera = np.random.default_rng(0), Camera((SIDE, SIDE), 0.031)
-    objects = random_objects(random, SIDE * camera.pixel_arcsec, 80, 2)
+    objects = random_objects(random, SIDE * camera.pixel_arcsec, 45, 1)
     frames = []
     for roll, new in ((0, []), (37, [Object(0.6, -0.9, 80.0)])):
         painter = Painter(camera, hexagon_psf(2.0, camera.pixel_arcsec, roll, radius=40))

@@ -126,7 +126,9 @@ def main() -> int:
     submit = command(scheduler, threads, megabytes, minutes, gpus)
     submit += ["-o", str(ended.with_suffix(".log"))]  # Without it, LSF sends a mail for each job.
     submit += shlex.split(os.environ.get("SFFT_SUBMIT_OPTIONS", ""))
-    wrapped = f"#!/bin/sh\n(\n{script}\n)\n{record}\n"
+    # PBS and SGE start a login shell, whose profile may replace the PATH that leads to conda.
+    search = f"export PATH={shlex.quote(os.environ['PATH'])}"
+    wrapped = f"#!/bin/sh\n{search}\n(\n{script}\n)\n{record}\n"
     try:
         reply = subprocess.run(submit, input=wrapped, stdout=subprocess.PIPE, text=True)
     except FileNotFoundError:

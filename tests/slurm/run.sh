@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Starts a one-node Slurm on the loopback address, runs the demo through it and locally, compares
-# the two, and stops the daemons again. Needs root, and Debian's slurm-wlm and munge.
+# Starts a one-node Slurm on the loopback address, runs the demo through it with killed jobs and
+# locally, compares the two, and stops the daemons again. Needs root, and Debian's slurm-wlm and munge.
 set -euo pipefail
 export PATH="$PATH:/usr/sbin"
 here=$(cd "$(dirname "$0")" && pwd)
@@ -68,11 +68,33 @@ daemons+=($!)
 for _ in {1..30}; do [[ $(sinfo --noheader --format %T 2>/dev/null) == idle ]] || sleep 1; done
 [[ $(sinfo --noheader --format %T) == idle ]]
 
-timeout 1800 sfft-survey demo "$work/demo" --profile slurm --cores "$(nproc)" --slurm-no-account \
-    --slurm-status-command squeue --slurm-init-seconds-before-status-checks 2 \
-    --seconds-between-status-checks 2 --config results=slurm >"$work/cluster.log" 2>&1
-submitted=$(squeue --noheader --states COMPLETED | wc -l)
-echo "Slurm completed $submitted jobs."
-((submitted > 10))
+count() { squeue --noheader --states "$1" | wc -l; }
+
+# Runs the demo with these options, and has Slurm kill the first of its jobs that starts.
+with_a_kill() {
+    local name=$1 cancelled victim= run
+    shift
+    cancelled=$(count CANCELLED)
+    timeout 1800 sfft-survey demo "$work/demo" --cores "$(nproc)" --seconds-between-status-checks 2 \
+        "$@" --config results=slurm >"$work/$name.log" 2>&1 &
+    run=$!
+    daemons+=("$run")
+    while [[ -z $victim ]] && kill -0 "$run"; do
+        sleep 0.2
+        victim=$(squeue --noheader --states RUNNING --format %i | sed -n 1p)
+    done
+    scancel "$victim"
+    wait "$run"
+    unset 'daemons[-1]'
+    (($(count CANCELLED) == cancelled + 1))
+    echo "The $name profile carried on after job $victim was killed. $(count COMPLETED) are complete."
+}
+
+with_a_kill slurm --profile slurm --slurm-no-account --slurm-status-command squeue \
+    --slurm-init-seconds-before-status-checks 2
+completed=$(count COMPLETED)
+((completed > 10))
+SFFT_SCHEDULER=slurm with_a_kill generic --profile generic --forcerun summary
+(($(count COMPLETED) > completed))
 sfft-survey demo "$work/demo" --profile local --config results=local >"$work/local.log" 2>&1
 python "$here/../same_results.py" "$work/demo/local" "$work/demo/slurm"
