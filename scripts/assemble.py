@@ -13,8 +13,8 @@ with job(snakemake) as j:
             peaks.append(tile.table("PEAKS"))
     with create(j.output[0], science.shape, joining.PLANES, science.grid) as out:
         read = tile_reader(j.input.snr, SCI=j.input.differences)
-        joining.join_planes(out, j.tiling, read, science.njy_per_flux)
+        joining.join_planes(out, j.tiling, read, science.njy_per_flux, science.grid)
         out.small["PSF"] = j.open(j.input.snr[joining.central_tile(j.tiling, facts)]).psf
-        out.small["PEAKS"] = joining.join_peaks(j.tiling, peaks, science.njy_per_flux)
+        out.small["PEAKS"] = joining.join_peaks(j.tiling, peaks, science.njy_per_flux, science.grid)
         joined = joining.join_facts(facts, science.njy_per_flux)
         out.record = j.record(**joined, psf_enclosed=science.record["psf_enclosed"])

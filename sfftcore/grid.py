@@ -86,7 +86,7 @@ class Grid:
 
     def relative_area(self, x: Array, y: Array) -> Array | float:
         """The pixels' areas here over that at the centre. x and y broadcast against each other."""
-        if not self.wcs.has_distortion:
+        if not self.wcs.has_distortion or not np.size(x):
             return 1.0
 
         def area(x: Array, y: Array) -> Array:
@@ -98,6 +98,14 @@ class Grid:
         return area(*np.broadcast_arrays(x, y)) / area(
             *(np.array(self.shape[::-1])[:, None] - 1) / 2
         )
+
+    def areas(self, box: Box) -> Array | float:
+        """`relative_area` of each pixel in `box`, good to a part in 10,000."""
+        y, x = (np.arange(a, b, 8) + 3.5 for a, b in ((box.y0, box.y1), (box.x0, box.x1)))
+        coarse = self.relative_area(x, y[:, None])
+        if isinstance(coarse, float):
+            return coarse
+        return coarse.astype(np.float32).repeat(8, 0).repeat(8, 1)[: box.shape[0], : box.shape[1]]
 
     def without_tables(self) -> "Grid":
         """Without HST's lookup tables, which no header can hold. They move pixels by about 0.1."""

@@ -17,11 +17,9 @@ from sfftcore.psfmap import PsfMap, mesh_points
 # The 1-sigma flux error of a PSF that no star has checked. NIRCam's is the model's rms against the
 # in-flight PSFs, with as much again for another reduction's drizzling.
 NIRCAM_MODEL_ERROR, MODEL_ERROR, FILE_ERROR, GUESS_ERROR = 0.025, 0.05, 0.02, 0.2
-WING_ERROR = (
-    0.3  # Of the light that is taken to lie outside the stamp, or further out than stars show.
-)
+WING_ERROR = 0.3  # Of the light that the wings' trend puts outside the stamp.
+UNKNOWN_WINGS = 0.03  # Of the flux: the light past the stars' stamps, where no model tells it.
 NOTABLE_WINGS = 0.02  # Light missing from a stamp that would show in a published flux.
-SHOWN_IN_FWHM = 8
 
 
 @dataclass(frozen=True)
@@ -61,78 +59,62 @@ def focus(
 ) -> Focus:
     """`image` has no sky, and `catalog` holds its sources."""
     psfs, source = build.starting_psfs(listed, about, context)
-    warnings, source_setting = list[str](), settings["source"]
-    fwhm = measure.fwhm(psfs.at(0, 0)) if psfs else None
-    use_stars = settings["refine"] if listed else source_setting != "model"
-    sources = stars.compact(catalog, fwhm) if use_stars else catalog[:0]
-    if listed:
-        error = FILE_ERROR
-        enclosed = _listed_share(psfs, listed, about, settings["extrapolate"], warnings)
-    elif psfs:
-        error = NIRCAM_MODEL_ERROR if about.optics.channel.startswith("NIRCAM") else MODEL_ERROR
-        enclosed = measure.enclosed_fraction(psfs.at(0, 0))
-    elif len(sources) or len(catalog):
-        sources = sources if len(sources) else catalog[:0]
-        psfs = PsfMap.constant(stars.moffat(sources if len(sources) else catalog))
-        error, enclosed = GUESS_ERROR, 1.0
+    modelled, warnings = bool(psfs and not listed), list[str]()
+    sources = stars.compact(catalog, measure.fwhm(psfs.at(0, 0)) if psfs else None)
     if psfs is None:
-        raise InputError(
-            f'"{about.name}" has no source to estimate a PSF from, and its telescope has no model. '
-            "Give one in the epoch list's psf column."
-        )
-    modes = Modes(psfs.at(0, 0))
-    found = stars.find_stars(psfs, modes, image, sources)
-    if len(found) < stars.MIN_STARS and source != "pupil model":
-        found = []  # A lone source may be a galaxy's nucleus. It can only beat our own model.
-    if len(found) < stars.MIN_STARS and not listed and source_setting == "stars":
-        raise InputError(
-            f'"{about.name}" has fewer than {stars.MIN_STARS} clean stars to build a PSF from. '
-            "Give one in the epoch list's psf column."
-        )
+        if not len(catalog):
+            raise InputError(
+                f'"{about.name}" has no source to estimate a PSF from, and its telescope has no '
+                "model. Give one in the epoch list's psf column."
+            )
+        psfs = PsfMap.constant(stars.moffat(sources if len(sources) else catalog))
+    enclosed = by_wings = measure.enclosed_fraction(psfs.at(0, 0))
+    if listed and not settings["extrapolate"]:
+        enclosed = _listed_share(listed, about, by_wings, warnings)
+    nircam = about.optics.channel.startswith("NIRCAM")
+    error = (
+        FILE_ERROR
+        if listed
+        else GUESS_ERROR
+        if not modelled
+        else NIRCAM_MODEL_ERROR
+        if nircam
+        else MODEL_ERROR
+    )
+    modes, found = Modes(psfs.at(0, 0)), []
+    if settings["refine"] if listed else settings["source"] != "model":
+        found = stars.find_stars(psfs, modes, image, sources)
+    if len(found) < stars.MIN_STARS:
+        if not listed and settings["source"] == "stars":
+            raise InputError(
+                f'"{about.name}" has fewer than {stars.MIN_STARS} clean stars to build a PSF from. '
+                "Give one in the epoch list's psf column."
+            )
+        if source != build.PUPIL_MODEL:
+            found = []  # A lone source may be a galaxy's nucleus. It can only beat our own model.
     if found and len(psfs.stamps) == len(about.rolls) > 1 and psfs.weights[0].size == 1:
         psfs = spikes.roll_shares(psfs, modes.fwhm, found, image, about.grid.shape)
     if refined := found and refine.refine(psfs, modes, found, image, error, bool(listed)):
-        psfs, enclosed, error = (
-            refined.psfs,
-            min(enclosed * refined.kept, 1),
-            refined.error,
-        )
-        if source and not listed:
-            psfs, enclosed = _with_wings(psfs, enclosed, modes.fwhm, found, image)
+        psfs, enclosed, error = refined.psfs, min(enclosed * refined.kept, 1), refined.error
         source = " + ".join(filter(None, (source, f"{len(found)} star{'s' if found[1:] else ''}")))
+    wing_error = WING_ERROR * (1 - by_wings) if listed else UNKNOWN_WINGS
+    if modelled:
+        psfs, enclosed, unseen = spikes.checked_wings(
+            psfs, enclosed, modes.fwhm, found if refined else [], image
+        )
+        wing_error = float(np.hypot(unseen, WING_ERROR * (1 - enclosed)))
     if not source:
         source = "compact sources"
         warnings.append(
             f'"{about.name}" has no PSF model and too few stars, so its PSF is estimated from its '
             "most compact sources. Fluxes are uncertain; list a psf to mend that."
         )
-    central = psfs.at(0, 0)
-    unseen = 1 - enclosed * central[measure.radii(central.shape) < SHOWN_IN_FWHM * modes.fwhm].sum()
-    wing_error = WING_ERROR * (1 - enclosed if listed else unseen / 2)
     return Focus(psfs, source, enclosed, error, wing_error, warnings)
 
 
-def _with_wings(
-    psfs: PsfMap, enclosed: float, fwhm: float, found: list[stars.Star], image: Sectioned
-) -> tuple[PsfMap, float]:
-    edges, reach = spikes.wing_reach(psfs, fwhm, found, image)
-    factor = np.interp(measure.radii(psfs.stamps.shape[1:]), [edges[0] - fwhm, *edges], [1, *reach])
-    held = float((psfs.at(found[0].x, found[0].y) * factor).sum())
-    share = enclosed * held / (enclosed * held + (1 - enclosed) * factor[0, 0])
-    return replace(psfs, stamps=psfs.stamps * factor / held), share
-
-
 def _listed_share(
-    psfs: PsfMap | None,
-    listed: build.Listed,
-    about: Description,
-    extrapolate: bool,
-    warnings: list[str],
+    listed: build.Listed, about: Description, by_wings: float, warnings: list[str]
 ) -> float:
-    assert psfs is not None
-    by_wings = measure.enclosed_fraction(psfs.at(0, 0))
-    if extrapolate:
-        return by_wings
     total = listed.total
     if listed.scale_arcsec or listed.oversampling:
         ratio = listed.oversampling or about.grid.pixel_arcsec / (listed.scale_arcsec or 1)

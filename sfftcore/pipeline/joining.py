@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sfftcore import stats
+from sfftcore.grid import Grid
 from sfftcore.image import BLOCK, Array, Box, Canvas
 from sfftcore.tiles import TileReader, Tiling
 
@@ -13,25 +14,27 @@ PLANES = ("SCI", "ERR", "SNR", "SCORE", "DQ", "FLUX_ERR")
 FACTS = ("sky_flux_error", "score_sigma", "mismatch_fraction", "mismatch_pixels", "white_snr_sigma")
 
 
-def join_planes(canvas: Canvas, tiling: Tiling, read: TileReader, to_njy: float) -> None:
+def join_planes(
+    canvas: Canvas, tiling: Tiling, read: TileReader, to_njy: float, grid: Grid
+) -> None:
     for box in Box.of(tiling.shape).blocks(BLOCK):
         planes = {name: tiling.blend(name, box, read) for name in ("SCI", "ERR", "SCORE")}
         planes["SNR"] = planes["SCI"] / planes["ERR"]
-        planes["FLUX_ERR"] = tiling.blend("FLUX_ERR", box, read) * to_njy
+        planes["FLUX_ERR"] = tiling.blend("FLUX_ERR", box, read) * to_njy * grid.areas(box)
         planes["DQ"] = tiling.join("DQ", box, read)
         for name, values in planes.items():
             canvas.write(name, values, box)
 
 
-def join_peaks(tiling: Tiling, tables: Sequence[Array], to_njy: float) -> Array:
+def join_peaks(tiling: Tiling, tables: Sequence[Array], to_njy: float, grid: Grid) -> Array:
     """Each tile's own peaks, on the grid and in nJy."""
     parts = []
     for tile, peaks in zip(tiling.tiles, tables, strict=True):
         for column, shift in (("x", tile.box.x0), ("y", tile.box.y0)):
             peaks[column] += shift
             peaks[f"host_{column}"] += shift
-        peaks["flux"] *= to_njy
-        peaks["flux_err"] *= to_njy
+        for column in ("flux", "flux_err"):
+            peaks[column] *= to_njy * grid.relative_area(peaks["x"], peaks["y"])
         parts.append(peaks[tile.core.holds(peaks["x"], peaks["y"])])
     return np.concatenate(parts)
 

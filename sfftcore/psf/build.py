@@ -10,6 +10,7 @@ from sfftcore.psf import coverage, measure, model
 from sfftcore.psf.transform import detector_axes, integrate_pixels, pixel_size, regrid, unaliased
 from sfftcore.psfmap import PsfMap
 
+PUPIL_MODEL = "pupil model"
 ANY_ROLL = np.arange(0, 180, 7.5)  # Their mean stands for an unknown position angle.
 SAME_SCALE = 0.002  # A scale that was typed to a few digits still means the image's own.
 
@@ -70,7 +71,7 @@ def starting_psfs(
             return None, ""
         from_stpsf = model.stpsf_psf(optics)
         stamp, scale = from_stpsf or model.modelled(optics)
-        grid, origin = PsfMap.constant(stamp), "stpsf" if from_stpsf else "pupil model"
+        grid, origin = PsfMap.constant(stamp), "stpsf" if from_stpsf else PUPIL_MODEL
         pixfrac = None if about.on_detector else pixfrac or 1.0  # Every mosaic has been drizzled.
         boxes = [detector]
     else:

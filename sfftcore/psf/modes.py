@@ -17,7 +17,7 @@ WIDENINGS = ((1, 1.0), (3, 0.03), (10, 0.003))  # Of a prior, and the odds of ea
 OUTLIER_CHI2 = 9  # Above what is expected.
 COUNT = 1 + len(SCATTER_IN_FWHM)
 RIPPLES = np.arange(1.0, 7)  # Their middles, in radians per FWHM. A telescope passes up to about 7.
-RIPPLE_PRIOR = 1.0  # Of the transfer function, over the prior of the flux.
+RIPPLE_PRIOR = 0.5  # Of the transfer function, over the prior of the flux.
 WITH_RIPPLES = COUNT + len(RIPPLES)
 
 
@@ -69,12 +69,15 @@ def combine(
     """
     normals, sides = (np.array(each) for each in zip(*evidence, strict=True))
     count, trust = len(amounts), np.ones(len(normals))
-    spreads = prior * np.where(np.arange(count) < COUNT, COUNT**-0.5, RIPPLE_PRIOR)
     for _ in range(6):
         normal, side = np.tensordot(trust, normals, 1), trust @ (sides + normals @ amounts)
         options = []
         for widening, odds in widenings:
-            precision = np.diag((spreads * widening) ** -2)
+            # Wide ripples could cancel all of a halo but its far wings, which no stamp tells from sky.
+            spreads = np.where(
+                np.arange(count) < COUNT, widening / COUNT**0.5, min(widening, 1) * RIPPLE_PRIOR
+            )
+            precision = np.diag((prior * spreads) ** -2)
             covariance = np.linalg.inv(normal + precision)
             fit = side @ covariance @ side + np.linalg.slogdet(covariance @ precision)[1]
             options.append((fit / 2 + np.log(odds), covariance))

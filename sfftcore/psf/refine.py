@@ -10,7 +10,7 @@ from sfftcore import fourier, stats
 from sfftcore.image import Array, Box, Sectioned, add_stamp
 from sfftcore.psf import measure
 from sfftcore.psf.modes import COUNT, WIDENINGS, WITH_RIPPLES, Modes, combine, frequencies
-from sfftcore.psf.starfit import MODEL_ERROR, StarFit
+from sfftcore.psf.starfit import StarFit, model_variance
 from sfftcore.psf.stars import MIN_STARS, Star, blur_trend
 from sfftcore.psfmap import PsfMap, mesh_points
 
@@ -51,6 +51,7 @@ def refine(
         patch = _stacked(fits, psf, modes.fwhm)
         for stamp in stamps[stamps.sum(axis=(1, 2)) > 0.5]:  # The others are changes, of zero sum.
             add_stamp(stamp, patch, Box.around(len(stamp) // 2, len(stamp) // 2, len(patch) // 2))
+        stamps /= 1 + patch.sum()  # That is light which the stars' fitted fluxes missed.
     mean = np.tensordot(weights.mean(axis=(1, 2)), stamps, 1)
     if trend[1:].any():
         everywhere = np.tensordot(trend[1:], mesh_points(image.shape), 1)
@@ -80,14 +81,8 @@ def _fit_modes(
     transfers = scipy.fft.rfft2(_unaliased(starts).astype(np.float32), (size, size))
     (kx, ky), shapes = frequencies(size), modes.on(size, WITH_RIPPLES)
     slopes = np.array(np.broadcast_arrays(1, -1j * kx, -1j * ky, *-shapes), np.complex64)
-    fits, amounts, inside = [], np.zeros(WITH_RIPPLES), slice(margin, margin + 2 * radius + 1)
-    for star in stars:
-        wide, error = image.read(Box.around(star.x, star.y, radius + len(UNALIASED) // 2))
-        smooth = _unaliased(stats.patched(wide))
-        stamp = measure.core(np.where(np.isfinite(wide), smooth, np.nan), radius)
-        offset = np.array([star.x - round(star.x), star.y - round(star.y)])
-        noise = float(np.nanmedian(error))
-        fits.append(StarFit(stamp / star.flux, offset, noise / star.flux, modes.fwhm))
+    fits = [_begin(star, image, radius, modes.fwhm) for star in stars]
+    amounts, inside = np.zeros(WITH_RIPPLES), slice(margin, margin + 2 * radius + 1)
     for rounds in ROUNDS:
         evidence = []
         for fit, transfer, blur in zip(fits, transfers, blurs, strict=True):
@@ -99,18 +94,32 @@ def _fit_modes(
     return amounts, covariance, fits, measure.core(modes.applied(starts[0], amounts), radius)
 
 
+def _begin(star: Star, image: Sectioned, radius: int, fwhm: float) -> StarFit:
+    wide, error = np.array(image.read(Box.around(star.x, star.y, 2 * radius))) / star.flux
+    known = np.isfinite(wide)
+    outer = known & (measure.radii(wide.shape) > 1.7 * radius)
+    near = measure.core(wide, radius + len(UNALIASED) // 2) - np.median(
+        wide[outer if outer.any() else known]
+    )
+    stamp = measure.core(
+        np.where(np.isfinite(near), _unaliased(stats.patched(near)), np.nan), radius
+    )
+    offset = np.array([star.x - round(star.x), star.y - round(star.y)])
+    return StarFit(stamp, offset, float(np.median(error[known])), fwhm)
+
+
 def _unaliased(stamps: Array) -> Array:
     return ndimage.convolve1d(ndimage.convolve1d(stamps, UNALIASED, -1), UNALIASED, -2)
 
 
 def _stacked(fits: list[StarFit], psf: Array, fwhm: float) -> Array:
-    """What the stars' residuals share, without the part of it that would change their sum."""
+    """What the stars' residuals share."""
     residuals = np.array(
         [fourier.shifted(np.where(f.trust > 0.1, f.residual, 0), *-f.offset) for f in fits]
     )
     # No star counts for more than its PSF's difference from its neighbours' allows.
     noise = np.array([fit.noise**2 for fit in fits])[:, None, None]
-    weights = np.array([fit.trust for fit in fits]) / (noise + (MODEL_ERROR * psf) ** 2)
+    weights = np.array([fit.trust for fit in fits]) / (noise + model_variance(psf))
     usual = stats.cell_quantile(residuals.transpose(1, 2, 0), 0.5)
     weights *= (residuals - usual) ** 2 * weights < CLIP_SIGMA**2
     total = weights.sum(axis=0) + 1e-9 / noise.max()
@@ -120,5 +129,4 @@ def _stacked(fits: list[StarFit], psf: Array, fwhm: float) -> Array:
     variance = (weights**2 * noise).sum(axis=0) / total**2
     power, floor = (np.bincount(ring.ravel(), values.ravel()) for values in (stack**2, variance))
     window = np.clip(3 * (1 - ring / (PIXELS_IN_FWHM * fwhm)), 0, 1)
-    stack *= np.clip(1 - 2 * floor / np.maximum(power, 1e-300), 0, 1)[ring] * window
-    return stack - window * stack.sum() / window.sum()
+    return stack * np.clip(1 - 2 * floor / np.maximum(power, 1e-300), 0, 1)[ring] * window

@@ -3,18 +3,20 @@
 No sky, halo or host can mimic a spike, so these hold where a sum of the wings' light would not.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
-from sfftcore import stats
 from sfftcore.image import Array, Box, Sectioned, Shape
 from sfftcore.psf import measure
 from sfftcore.psf.stars import Star
 from sfftcore.psfmap import PsfMap, mesh_points
 
 EDGES_IN_FWHM = np.r_[4, np.geomspace(10, 40, 11)]  # Of the rings in which spikes are measured.
-MAX_STARS, FAINTEST = 25, 0.15  # For the wings: how many, and their flux over the brightest's.
+MAX_STARS, FAINTEST = 40, 0.15  # For the wings: how many, and their flux over the brightest's.
 SPIKE_ERROR = 0.25  # How far a real spike may be from the model's in a ring, as a share of it.
+END_ODDS, WRONG_ROLL = 0.5, 0.05  # Before the stars are seen.
 SHARE_IN_FWHM = (2, 14)  # The ring that tells rolls apart.
 SHARE_PRIOR = 0.4  # How far a roll's share at a star may be from its share of the whole mosaic.
 
@@ -36,9 +38,9 @@ def _template(psf: Array, radius: int, fwhm: float) -> Array:
 
 def _observed(star: Star, image: Sectioned, radius: int, fwhm: float) -> tuple[Array, Array, float]:
     """A star's detail over its flux, where it is known, and its variance."""
-    stamp = image.read(Box.around(star.x, star.y, radius))[0] / np.float32(star.flux)
-    detail, known = _detail(stamp, fwhm), np.isfinite(stamp)
-    return detail, known, stats.width(detail[known][::3]) ** 2 + 1e-16
+    stamp, error = np.array(image.read(Box.around(star.x, star.y, radius))) / np.float32(star.flux)
+    known = np.isfinite(stamp)
+    return _detail(stamp, fwhm), known, float(np.median(error[known][::7])) ** 2
 
 
 def _weights(residual: Array, spikes: Array, variance: float, fwhm: float) -> Array:
@@ -47,18 +49,48 @@ def _weights(residual: Array, spikes: Array, variance: float, fwhm: float) -> Ar
     return 1 / (np.maximum(local, variance) + (SPIKE_ERROR * spikes) ** 2) / 2
 
 
-def wing_reach(
-    psfs: PsfMap, fwhm: float, stars: list[Star], image: Sectioned
-) -> tuple[Array, Array]:
-    """The edges of rings, and the odds from 1 to 0 that the wings reach past each.
+def checked_wings(
+    psfs: PsfMap, enclosed: float, fwhm: float, stars: list[Star], image: Sectioned
+) -> tuple[PsfMap, float, float]:
+    """A model with its wings as far as they reach; its `enclosed` share; and the flux's error.
 
-    A telescope's wings have no end, but those of a simulated image end with its stamp. The odds
-    fall below 1 only where the spikes show an end.
+    A telescope's wings have no end, but those of a simulated image end with its stamp. They are
+    cut only where the spikes show an end. Where no star tells, the error allows for both.
     """
     edges = EDGES_IN_FWHM * fwhm
     edges = edges[edges <= psfs.stamps.shape[-1] // 2]
     if len(edges) < 3:
-        return np.zeros(1), np.ones(1)
+        return psfs, enclosed, (1 - enclosed) * END_ODDS**0.5
+    # Row n: spikes in the first n rings. With none, the roll is wrong and they tell nothing.
+    count = len(edges) - 1
+    present = np.tri(count + 1, count, -1)
+    odds = prior = np.r_[
+        WRONG_ROLL, np.full(count - 1, END_ODDS / (count - 1)), 1 - END_ODDS - WRONG_ROLL
+    ]
+    if stars:
+        strength, noise = _strengths(psfs, fwhm, stars, image, edges)
+        variance = noise + (SPIKE_ERROR * np.maximum(present, 0.5)) ** 2
+        misfit = ((strength - present) ** 2 / variance + np.log(variance)).sum(axis=1)
+        odds = prior * np.exp((misfit.min() - misfit) / 2)
+    goes_on, expected = (1 - np.cumsum(each[1:-1]) / each.sum() for each in (odds, prior))
+    reach = np.minimum.accumulate(np.minimum(goes_on / expected, 1))
+    doubt = np.sqrt(goes_on * (1 - reach) ** 2 + (1 - goes_on) * reach**2)
+    mean = np.tensordot(psfs.weights.mean(axis=(1, 2)), psfs.stamps, 1)
+    distance, knots = measure.radii(mean.shape), [edges[1] - fwhm, *edges[1:-1]]
+    factor, unsure = (
+        np.interp(distance, knots, [1, *reach]),
+        np.interp(distance, knots, [0, *doubt]),
+    )
+    held = float((mean * factor).sum())
+    total = enclosed * held + (1 - enclosed) * reach[-1]
+    error = abs(enclosed * (mean * unsure).sum() + (1 - enclosed) * doubt[-1]) / total
+    return replace(psfs, stamps=psfs.stamps * factor / held), enclosed * held / total, error
+
+
+def _strengths(
+    psfs: PsfMap, fwhm: float, stars: list[Star], image: Sectioned, edges: Array
+) -> tuple[Array, Array]:
+    """The stars' spikes over the model's in each ring, and the variance of that."""
     radius, count = int(edges[-1]), len(edges) - 1
     ring = np.digitize(measure.radii((2 * radius + 1,) * 2), edges)
     stars = sorted(stars, key=lambda star: -star.flux)[:MAX_STARS]
@@ -66,7 +98,7 @@ def wing_reach(
     templates = np.array([_template(stamp, radius, fwhm) for stamp in psfs.stamps])
     spikes = [np.tensordot(psfs.weights_at(star.x, star.y), templates, 1) for star in stars]
     seen, strength = [_observed(star, image, radius, fwhm) for star in stars], np.full(count, 0.5)
-    for _ in range(2):
+    for _ in range(3):
         power, side = np.full(count, 1e-9), np.zeros(count)
         factor = np.r_[1, strength.clip(0, 1.5), 0].astype(np.float32)[ring]
         for (detail, known, variance), own in zip(seen, spikes, strict=True):
@@ -74,14 +106,7 @@ def wing_reach(
             power += np.bincount(ring.ravel(), (weighted * own).ravel())[1 : count + 1]
             side += np.bincount(ring.ravel(), (weighted * detail).ravel())[1 : count + 1]
         strength = side / power
-    # Row n: spikes in the first n rings. With none, the roll is wrong and they tell nothing.
-    present = np.tri(count + 1, count, -1)
-    variance = 1 / power + (SPIKE_ERROR * np.maximum(present, 0.5)) ** 2
-    misfit = ((strength - present) ** 2 / variance + np.log(variance)).sum(axis=1)
-    prior = np.r_[0.1, np.full(count - 1, 1 / (count - 1)), 0.9]
-    odds = prior * np.exp((misfit.min() - misfit) / 2)
-    ended, expected = (np.cumsum(each[1:-1]) / each.sum() for each in (odds, prior))
-    return edges[1:-1], np.minimum.accumulate(np.minimum((1 - ended) / (1 - expected), 1))
+    return strength, 1 / power
 
 
 def roll_shares(

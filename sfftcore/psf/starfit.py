@@ -7,13 +7,18 @@ from sfftcore import stats
 from sfftcore.image import Array
 from sfftcore.psf import measure
 
-MODEL_ERROR = 0.05  # Of each pixel, so that a fit follows the whole PSF and not the peak alone.
+MODEL_ERROR, SPECKLE_ERROR = 0.04, 0.2  # Of a pixel at the peak, and of one in the wings.
 WAVES = 10  # Half waves across their span, up to which the scene under a star is fitted.
 SPAN = 1.4  # In stamps. Waves that ended with the stamp could not follow a slope there.
 NEIGHBOUR_SIGMA = 3
 OWN_PRIOR = 0.1  # How far a star may take the modes while its neighbours are looked for.
 _NUMBERS = np.hypot(*np.indices((WAVES + 1,) * 2)).round().astype(int)
 _KEPT = _NUMBERS <= WAVES
+
+
+def model_variance(psf: Array) -> Array:
+    """How far each pixel of one star may be from the PSF that all share."""
+    return np.minimum(MODEL_ERROR**2 * psf.max() * abs(psf), (SPECKLE_ERROR * psf) ** 2)
 
 
 class StarFit:
@@ -24,9 +29,9 @@ class StarFit:
     """
 
     def __init__(self, stamp: Array, offset: Array, error: float, fwhm: float) -> None:
-        """`stamp` and its pixels' `error` are over the star's rough flux."""
+        """`stamp` is less the sky further out. It and its `error` are over the star's rough flux."""
         self._known, self._error = np.isfinite(stamp), error
-        self._stamp = np.where(self._known, stamp - np.median(stamp[self._known]), 0)
+        self._stamp = np.where(self._known, stamp, 0)
         self._width, self._flux = 2 * int(fwhm / 2 + 0.3) + 1, 1.0
         self._outer = self._known & (measure.radii(stamp.shape) > len(stamp) / 4)
         places = 0.5 + (np.arange(len(stamp)) - len(stamp) // 2) / (SPAN * len(stamp))
@@ -42,16 +47,20 @@ class StarFit:
 
         `columns` holds the PSF at the star, and its derivatives by x, y and each mode.
         """
-        psf, count, numbers = columns[0], len(columns), _NUMBERS[_KEPT]
+        count, numbers = len(columns), _NUMBERS[_KEPT]
+        psf = ndimage.uniform_filter(abs(columns[0]), 3)  # A dark ring shares its sides' errors.
         columns = self._flux * columns.astype(float)
         data = np.where(self._known, self._stamp - columns[0], 0)
         if not self._power.size:
-            self._power = (data.var() + self._error**2) / (1 + np.arange(WAVES + 1.0)) ** 3
-            self._weigh(data, 4 * psf)  # The PSF has not been corrected at all yet.
+            self._power = (np.mean(data**2) + self._error**2) / (1 + np.arange(WAVES + 1.0)) ** 3
+            self._weigh(
+                (data - np.median(data[self._known])) * self._known, 4 * psf
+            )  # The PSF has not been corrected at all yet.
         for _ in range(rounds):
-            weight = self.trust / (self.noise**2 + (MODEL_ERROR * psf) ** 2)
+            weight = self.trust / (self.noise**2 + model_variance(psf))
             normal, side = self._equations(columns, data, weight)
-            prior = np.r_[1, 1, 1, [OWN_PRIOR**2] * (count - 3), 1, self._power[numbers[1:]]]
+            prior = np.r_[1, 1, 1, [OWN_PRIOR**2] * (count - 3), self._power[numbers.clip(1)]]
+            prior[count] += self.noise**2  # Faint neighbours move the sky's median by up to this.
             covariance = np.linalg.inv(normal + np.diag(1 / prior))
             solution = covariance @ side
             # MacKay's update: the power over the number of waves that the data determine.

@@ -7,7 +7,7 @@ from scipy import ndimage
 from sfftcore.image import Array
 
 SPLINE_ORDER = 5  # As for the images: it keeps 99.8% of the contrast at half the Nyquist frequency.
-TAPER = 0.2  # Cycles per pixel. A steeper edge would ring further along the axes.
+TAPER = 0.35  # Cycles per pixel. A steeper edge would ring further along the axes.
 MAX_RADIUS = 127  # Pixels; wings past this are left to the photometric scale.
 
 
@@ -54,8 +54,8 @@ def unaliased(stamp: Array, axes: Array, new_axes: Array) -> Array:
     size = scipy.fft.next_fast_len(max(stamp.shape) + int(8 * pixel_size(matrix)), real=True)
     along = np.meshgrid(np.fft.rfftfreq(size), np.fft.fftfreq(size))
     # A half at the Nyquist frequency, where the detail from its two sides adds up.
-    edges = np.clip((0.5 - abs(np.tensordot(matrix.T, along, 1))) / TAPER + 0.5, 0, 1)
-    spectrum = scipy.fft.rfft2(stamp, (size, size)) * edges.prod(axis=0)
+    within = np.clip((0.5 - abs(np.tensordot(matrix.T, along, 1))) / TAPER + 0.5, 0, 1)
+    spectrum = scipy.fft.rfft2(stamp, (size, size)) * (np.sin(np.pi / 2 * within) ** 2).prod(axis=0)
     return scipy.fft.irfft2(spectrum, (size, size))[: stamp.shape[0], : stamp.shape[1]]
 
 
