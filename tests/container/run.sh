@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Builds envs/apptainer.def on a Debian root file system made here, and runs the demo in the image.
-# Needs root, debootstrap and apptainer. EXTRAS=gpu builds it with CuPy.
+# Needs root with every capability, debootstrap and apptainer. EXTRAS=gpu builds it with CuPy.
 set -euo pipefail
 export PATH="$PATH:/usr/sbin"
 cd "$(dirname "$0")/../.."

@@ -67,7 +67,12 @@ def test_the_demo_runs_from_an_installed_package(tmp_path, version, source):
     subprocess.run([find_python(version), "-m", "venv", tmp_path / "venv"], check=True)
     package = f"git+{ROOT.as_uri()}"
     if source == "wheel":
-        command("--wheel", "--outdir", tmp_path, ROOT, program=("-m", "build"))
+        # From just the files that the container's recipe copies.
+        recipe, copy = (ROOT / "envs/apptainer.def").read_text(), tmp_path / "copy"
+        copy.mkdir()
+        names = re.findall(r"^    (\S+) /opt/sfft-survey/$", recipe, re.MULTILINE)
+        subprocess.run(["cp", "-r", *names, copy], cwd=ROOT, check=True)
+        command("--wheel", "--outdir", tmp_path, copy, program=("-m", "build"))
         (package,) = tmp_path.glob("*.whl")
     subprocess.run([tmp_path / "venv/bin/pip", "install", "--quiet", package], check=True)
     options = ["--profile", "local", "--config", "noise={method: exact}"]
