@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import IO, Any
@@ -35,10 +36,11 @@ class Screen:
 
     def __init__(self) -> None:
         self.log: str | None = None  # Where all other output goes, while it is diverted.
+        self.repeats = 0  # How often a warning that was shown came again, about something else.
         self._own: IO[str] | None = None
         self._saved: list[int] = []
         self._live: Any = None
-        self._warned: set[str] = set()
+        self._warned: dict[str, str] = {}  # What each warning was first about.
         self._last: list[Callable[[], None]] | None = None
 
     @property
@@ -57,9 +59,19 @@ class Screen:
                 print(text, file=self.stream, flush=True)
 
     def warn(self, text: str, about: str = "") -> None:
-        if text not in self._warned:
-            self._warned.add(text)
+        if text in self._warned:
+            self.repeats += about != self._warned[text]
+        else:
+            self._warned[text] = about
             self.say(f"warning: {about}: {text}" if about else f"warning: {text}", "yellow")
+
+    def warn_of_all(self, warnings: Iterable[str]) -> None:
+        """Those that differ only in their place, which comes before a colon, make one line."""
+        alike = defaultdict(list)
+        for warning in dict.fromkeys(warnings):
+            alike[warning.split(": ", 1)[-1]].append(warning)
+        for first, *others in alike.values():
+            self.warn(f"{first} The same in {len(others)} more place(s)." if others else first)
 
     def pairs(self, rows: Sequence[Row]) -> None:
         if not self.drawn:

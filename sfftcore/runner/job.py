@@ -24,6 +24,7 @@ from sfftcore.io.product import FORMAT, Product, Record, open_product, read_reco
 from sfftcore.tiles import Tile, Tiling
 
 FAILURE_SUFFIX = ".failed"
+INTERRUPTED = "The run was interrupted. The same command carries on from here."
 
 log = logging.getLogger("sfftcore")
 
@@ -153,7 +154,7 @@ def job(snakemake: Any) -> Iterator[Job]:
         with ExitStack() as files:
             yield Job(snakemake, files)
     except KeyboardInterrupt:
-        leave_note("The run was interrupted. The same command carries on from here.")
+        leave_note(INTERRUPTED)
         sys.exit(1)
     except Exception as error:
         cause = explain(error)

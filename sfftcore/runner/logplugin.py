@@ -15,6 +15,7 @@ from snakemake_interface_logger_plugins.common import LogEvent
 
 from sfftcore.runner import forecast, outcome, startup
 from sfftcore.runner.console import screen
+from sfftcore.runner.job import INTERRUPTED
 from sfftcore.runner.progress import Tally, in_words
 
 NAME = "sfft-survey"
@@ -24,7 +25,6 @@ LISTED_PAIRS = 100  # A dry run of more prints over 10,000 lines, in a third of 
 PASSED_ON = (
     "Creating conda environment",
     "Pulling ",
-    "Terminating processes",
     "Will exit after",
     "Nothing to be done",
 )
@@ -67,6 +67,8 @@ class LogHandler(LogHandlerBase):
             outcome.faults.append(text)
         elif record.levelno == logging.WARNING:
             screen.warn(text.strip())
+        elif text.startswith("Terminating processes on user request"):
+            outcome.faults.append(INTERRUPTED)
         elif text.startswith(PASSED_ON):
             screen.say(text)
 

@@ -11,7 +11,7 @@ from sfftcore.errors import InputError
 from sfftcore.io.files import read_json
 from sfftcore.runner import testimony
 from sfftcore.runner.console import Row, screen
-from sfftcore.runner.job import FAILURE_SUFFIX, explain, provenance
+from sfftcore.runner.job import FAILURE_SUFFIX, INTERRUPTED, explain, provenance
 from sfftcore.runner.layout import Layout
 
 STUDIES = {"injection": "injection.png", "comparison": "comparison.png", "sweep": "sweep.png"}
@@ -161,6 +161,10 @@ def _row(layout: Layout, pair: dict[str, str]) -> Row:
 
 
 def _say(layout: Layout, done: list[dict[str, str]]) -> None:
+    if screen.repeats:
+        screen.say(
+            f"Other jobs repeated the warnings above {screen.repeats} time(s); see {screen.log}"
+        )
     screen.pairs([_row(layout, pair) for pair in done])
     results = Path(layout.settings["results"])
     screen.say(f"Results are in {results}")
@@ -173,10 +177,13 @@ def _say_failures(failures: list[dict[str, str]], log_files: Any) -> None:
     jobs = defaultdict(list)
     for each in failures:
         jobs[each["cause"]].append(" ".join(v for key, v in each.items() if key != "cause"))
+    interrupted = jobs.pop(INTERRUPTED, None) or INTERRUPTED in faults
     for cause, (first, *others) in jobs.items():
         more = f" and {len(others)} more job(s)" if others else ""
         screen.say(f"  FAILED {first}{more}: {cause}", "red")
-    if not failures:
+    if interrupted:
+        screen.say(INTERRUPTED, "red")
+    elif not failures:
         say_faults()
         screen.say("  FAILED: a job was stopped from outside, or could not start.", "red")
 

@@ -48,8 +48,7 @@ def prepare(config: Mapping[str, Any], workflow: Any) -> Layout:
     except SurveyError as error:
         sys.exit(error.complaint())
     if workflow.is_main_process:
-        for warning in plan.warnings:
-            screen.warn(warning)
+        screen.warn_of_all(plan.warnings)
     current = Layout(plan, workflow)
     return current
 

@@ -17,6 +17,7 @@ from helpers import Survey, command, expose, galaxies
 from same_results import assert_identical, products
 
 from sfftcore.io.files import atomic
+from sfftcore.runner import launcher
 
 
 def test_a_file_appears_whole_or_not_at_all(tmp_path):
@@ -40,9 +41,8 @@ def undisturbed(tmp_path_factory, pair):
 def running(survey, until):
     """A run that has just started the rule `until`, and is killed with all its jobs afterwards."""
     arguments = [sys.executable, "-m", "sfftcore.cli", "run", str(survey.write()), "--cores", "2"]
-    process = subprocess.Popen(
-        arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
-    )
+    with (survey.folder / "said.txt").open("w") as said:
+        process = subprocess.Popen(arguments, stdout=said, stderr=said, start_new_session=True)
     try:
         deadline = time.monotonic() + 300
         while not list(survey.results.glob(f"logs/**/{until}.*log")):
@@ -74,6 +74,29 @@ def test_after_a_kill_at_each_stage_the_same_command_ends_with_the_same_result(
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("failures")
+def test_ctrl_c_ends_the_run_and_its_jobs_with_plain_words(survey, pair, undisturbed):
+    survey.add_pair(pair)
+    with running(survey, "solve") as process:
+        os.killpg(process.pid, signal.SIGINT)
+        assert process.wait(120) != 0
+        with pytest.raises(ProcessLookupError):
+            os.killpg(process.pid, 0)
+    text = (survey.folder / "said.txt").read_text()
+    assert "interrupted" in text.splitlines()[-1] and "Traceback" not in text
+    survey.run()
+    assert_identical(undisturbed, survey.results)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("failures")
+def test_jobs_in_fresh_interpreters_give_the_same_result(survey, pair, undisturbed):
+    survey.add_pair(pair)
+    command("run", survey.write(), "--cores", "2", env={**os.environ, launcher.SWITCH: "1"})
+    assert_identical(undisturbed, survey.results)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("failures")
 def test_after_a_refused_write_the_same_command_carries_on(survey, pair, undisturbed):
     # A limit on file size fails a write as a full disk does. Only difference.fits exceeds this one.
     survey.add_pair(pair)
@@ -88,7 +111,7 @@ def test_after_a_refused_write_the_same_command_carries_on(survey, pair, undistu
     )
     assert full.returncode != 0 and "Free some space" in full.text and "Traceback" not in full.text
     assert not survey.pair_file("difference.fits").exists()
-    assert "rule solve" not in survey.run().text
+    assert "rule solve" not in survey.run("--verbose").text
     assert_identical(undisturbed, survey.results)
 
 
@@ -126,6 +149,7 @@ def test_one_failing_pair_does_not_stop_the_others_and_a_bad_one_says_so(survey,
     result = survey.run(check=False)
     assert result.returncode != 0 and "Traceback" not in result.text
     assert "FAILED align main F200W 04" in result.text and "01__03: BAD SUBTRACTION" in result.text
+    assert result.text.splitlines()[-1].lstrip().startswith("FAILED align")
     assert json.loads(survey.pair_file("quality.json", "01__03").read_text())["verdict"] == "bad"
     bad = Table.read(survey.pair_file("candidates.ecsv", "01__03"))
     assert (
