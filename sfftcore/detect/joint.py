@@ -16,7 +16,7 @@ from scipy import ndimage, special
 from scipy.spatial import KDTree
 
 from sfftcore import stats
-from sfftcore.image import Array
+from sfftcore.image import Array, Box
 
 # Of the false alarms, the share spent on changes of one sign in all filters, as most are.
 SAME_SIGN = 0.8
@@ -75,13 +75,15 @@ class Band:
                 weights[:, used, kind] = along @ axes.T / np.where(norm > 0, norm, np.inf)[:, None]
         return kinds, weights
 
-    def contrast(self, window: int) -> Array:
+    def contrast(self, window: int, box: Box | None = None) -> Array:
         """The best estimate of a source in that window, in sigmas; NaN where there is none."""
         kinds, weights = self._weights
+        part = (box or Box.of(kinds.shape)).slices
+        kinds = kinds[part]
         total = np.zeros(kinds.shape, np.float32)
         for weight, score in zip(weights[window], self.filled, strict=True):
             if weight.any():
-                total += weight[kinds] * score
+                total += weight[kinds] * score[part]
         return np.where(weights[window].any(axis=0)[kinds], total, np.float32(np.nan))
 
 
@@ -192,10 +194,10 @@ def _distinct(found: Array, fwhm: float) -> Array:
     return np.delete(found, close.max(axis=1))
 
 
-def combined(bands: Sequence[Band], peak: np.void) -> Array:
+def combined(bands: Sequence[Band], peak: np.void, box: Box) -> Array:
     """The score map of sources with this peak's window and colour, in which the peak is positive."""
-    contrasts = np.array([band.contrast(peak["window"]) for band in bands])
-    x, y = np.array([peak["x"]]), np.array([peak["y"]])
+    contrasts = np.array([band.contrast(peak["window"], box) for band in bands])
+    x, y = np.array([peak["x"] - box.x0]), np.array([peak["y"] - box.y0])
     colour = np.array([values_at(each, x, y) for each in contrasts])[:, None]
     norm = np.sqrt((colour**2 * np.isfinite(contrasts)).sum(axis=0))
     return (colour * np.nan_to_num(contrasts)).sum(axis=0) / np.where(norm > 0, norm, np.nan)

@@ -54,8 +54,6 @@ def shared_position(rows: Sequence[Row]) -> Row:
         if np.isfinite(errors).all():
             weights = 1 / (errors**2 + ALIGNMENT_PIXELS**2)
             weights /= weights.sum()
-            # Detections that disagree widen the error; they never narrow it.
-            scatter = weights @ (values - weights @ values) ** 2 / max(len(rows) - 1, 1)
-            variance = max(weights**2 @ errors**2, scatter)
+            variance = weights**2 @ (errors**2 + ALIGNMENT_PIXELS**2)
             position |= {axis: weights @ values, f"{axis}_err": np.sqrt(variance)}
     return position

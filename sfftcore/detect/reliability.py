@@ -21,12 +21,14 @@ BIN = 0.1  # Of the faint peaks' significance.
 ROUNDS = 300  # Populations that overlap trade their peaks slowly.
 
 # What is assumed until the peaks say otherwise. No assumption weighs more than one peak does.
-NOISE_SHARES = {0.9: 1.0, 1.0: 1.0, 1.1: 0.3, 1.25: 0.1, 1.5: 0.03}  # By width, in sigmas.
+NOISE_WIDTHS = np.array([0.9, 1.0, 1.1, 1.25, 1.5])  # In sigmas.
+# Each width's share of the faint peaks in each of the PLACES. Sources leave residuals.
+NOISE_SHARES = np.array([[1, 1, 0.1, 1e-2, 1e-4], [1, 1, 0.2, 0.04, 0.004], [1, 1, 0.3, 0.1, 0.02]])
 # Above FLOOR. JADES found three supernovae for each square arcminute (DeCoursey et al., arXiv
 # 2406.05060); fainter ones, active nuclei and variable stars come on top.
 REAL_PER_ARCMIN2 = 15.0
 REAL_SHARES = (0.25, 0.45, 0.3)  # Among the PLACES.
-DEFECTS_PER_ARCMIN2 = 5.0
+DEFECTS_PER_ARCMIN2 = 1.5
 ARTEFACTS = 0.5  # In each kind of place.
 # Counts of real changes fall as the square of their significance. A field may add a crowd of one
 # strength, which says nothing of how many there are near the threshold.
@@ -82,9 +84,8 @@ def assess(evidence: Evidence, census: Census) -> tuple[Array, list[str]]:
 
 def _noise_above(height: Array) -> Array:
     """[peak, width]: the share of each noise population that is higher."""
-    widths = np.array(list(NOISE_SHARES))
     height = np.maximum(height, FLOOR)[:, None]
-    return height / FLOOR * np.exp((FLOOR**2 - height**2) / widths**2 / 2)
+    return height / FLOOR * np.exp((FLOOR**2 - height**2) / NOISE_WIDTHS**2 / 2)
 
 
 def _populations(
@@ -93,7 +94,7 @@ def _populations(
     """Each population's kind and assumed size, and its density at each peak."""
     height = np.clip(abs(sigma), FLOOR, CEILING)
     z = height[:, None]
-    noise = _noise_above(height) * (z / np.array(list(NOISE_SHARES)) ** 2 - 1 / z)
+    noise = _noise_above(height) * (z / NOISE_WIDTHS**2 - 1 / z)
     power_law, spread = FLOOR / z**2, np.hypot(1, CROWD_WIDTH * CROWDS)
     crowds = np.exp(-(((z - CROWDS) / spread) ** 2) / 2) / (spread * np.sqrt(2 * np.pi))
     real = np.hstack([power_law, crowds])
@@ -101,7 +102,7 @@ def _populations(
     real_sizes = expected * np.r_[1, np.full(len(CROWDS), CROWD_SHARE)]
     # Noise takes both signs alike, so peaks of the other sign are a null test of an excess.
     parts = [
-        (NOISE, faint * np.array(list(NOISE_SHARES.values())), noise / 2),
+        (NOISE, faint * NOISE_SHARES[place], noise / 2),
         (REAL, real_sizes, real * (sigma > 0)[:, None]),
         (REAL, real_sizes, real * (sigma <= 0)[:, None]),
         (DEFECT, np.array([DEFECTS_PER_ARCMIN2 * arcmin2 * area_share]), power_law / 2),

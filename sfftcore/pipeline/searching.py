@@ -15,6 +15,7 @@ from sfftcore.pipeline.gathered import Subtracted
 CELL = (
     320  # Enough pixels to know the pairs' correlations to 0.015, and few enough to follow depth.
 )
+SAMPLE_IN_FWHM = 24  # Around a discovery, the noise that shows what shapes are usual.
 UNUSABLE = DQ.NO_DATA | DQ.NEAR_MISSING | DQ.SATURATED | DQ.BAD_REGION
 
 Group = tuple[Sequence[Subtracted], Array]  # A filter's pairs, and their `joint.Band.signals`.
@@ -85,7 +86,10 @@ def search(groups: Sequence[Group], known: Known, threshold: float = np.inf) -> 
         new = abs(peaks["sigma"]) >= threshold
         faint.append(np.array([peaks["sigma"], kinds])[:, ~new])
         for peak, kind, n in zip(peaks[new], kinds[new], strongest[new], strict=True):
-            shape = outline.examine(joint.combined(bands, peak), peak["x"], peak["y"], widths[n])
+            around = Box.around(peak["x"], peak["y"], int(SAMPLE_IN_FWHM * widths[n]))
+            around &= Box.of(box.shape)
+            score = joint.combined(bands, peak, around)
+            shape = outline.examine(score, peak["x"] - around.x0, peak["y"] - around.y0, widths[n])
             at = peak["x"] + box.x0, peak["y"] + box.y0
             discoveries.append(Discovery(*at, peak["sigma"], kind, shape))
     heights, kinds = np.hstack(faint)

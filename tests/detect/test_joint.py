@@ -1,0 +1,151 @@
+"""The search over filters and epochs, and the verdict on what it finds."""
+
+import numpy as np
+import pytest
+from reliability import completeness, field
+from scipy import ndimage
+from scoremaps import WIDTH, Sky, nearest, share_passed
+
+from sfftcore.detect import joint, merge
+from sfftcore.detect.reliability import Census, Evidence, assess
+
+
+@pytest.mark.parametrize(
+    ("filters", "design"),
+    [
+        (1, [[-1, 1]]),
+        (4, [[-1, 1]]),
+        (1, [[-1, 1, 0, 0], [-1, 0, 1, 0], [-1, 0, 0, 1]]),
+        (2, [[-1, 1, 0], [-1, 0, 1], [0, -1, 1]]),
+    ],
+)
+def test_false_alarms_are_no_more_frequent_than_in_one_filter(filters, design):
+    random, design, side, floor = np.random.default_rng(0), np.array(design), 512, 3.3
+    noise = 1 + 0.5 * np.arange(design.shape[1])
+    errors, bands = np.sqrt(design**2 @ noise**2), []
+    for band in range(filters):
+        white = random.standard_normal((len(noise), side, side), np.float32)
+        epochs = ndimage.gaussian_filter(white, (0, WIDTH, WIDTH)) * 2 * np.pi**0.5 * WIDTH
+        scores = np.tensordot(design * noise / errors[:, None], epochs, 1).astype("f4")
+        scores[-1, : 100 * band] = np.nan
+        bands.append(joint.Band(scores, errors, joint.windows(len(noise)) @ design.T))
+    rice = side**2 / WIDTH**2 * floor * np.exp(-(floor**2) / 2) / (2 * np.pi) ** 1.5
+    assert 0.6 < len(joint.search(bands, floor, 2.355 * WIDTH)) / rice < 1.15
+
+
+@pytest.mark.parametrize(("sigmas", "least"), [((4, 4, 4), 0.85), ((0, 0, 7), 0.93), ((7,), 0.95)])
+def test_faint_hostless_sources_of_any_colour_pass(sigmas, least):
+    assert completeness(sigmas, 400, 36, [0]) >= least
+
+
+def test_a_source_that_lasts_is_found_from_epochs_that_each_miss_it():
+    sky = Sky(300)
+    points = sky.lattice(40)
+    sky.observe("F200W", "a", error=0.2)
+    for epoch in "bcde":
+        sky.observe("F200W", epoch, [(x, y, 3.7) for x, y in points], error=1)
+    objects = sky.summarize([("a", epoch) for epoch in "bcde"]).objects
+    assert share_passed(objects, points) > 0.8
+    assert sum(row["detections"] == 0 for row in objects) > len(points) / 3
+
+
+def test_a_spot_in_a_shared_reference_gains_nothing_from_its_pairs():
+    sky = Sky(120)
+    sky.observe("F200W", "a", [(60, 60, 9)], error=1)
+    for epoch in "bcde":
+        sky.observe("F200W", epoch, error=0.1)
+    (row,) = sky.summarize([("a", epoch) for epoch in "bcde"]).objects
+    assert row["detections"] == 4 and abs(row["joint_snr"]) < abs(row["snr"])
+
+
+def test_filters_count_wherever_they_have_data():
+    sky = Sky(400)
+    points = sky.lattice(40)
+    for band, covered in ("F1", np.s_[:]), ("F2", np.s_[:, :220]), ("F3", np.s_[:, 220:]):
+        sky.observe(band, "a")
+        sky.observe(band, "b", [(x, y, 5.2) for x, y in points], covered=covered)
+    objects = sky.summarize().objects
+    assert share_passed(objects, points) > 0.9
+    assert np.median([row["joint_snr"] for row in objects]) == pytest.approx(7.1, abs=0.4)
+    assert len(objects) <= len(points) + 1
+
+
+def test_hot_pixels_that_only_the_filters_together_show_are_flagged():
+    sky = Sky(300)
+    points = sky.lattice(40).round()
+    for band in "F1", "F2", "F3":
+        sky.observe(band, "a")
+        sky.observe(band, "b", [(x, y, 2.3, 0.5) for x, y in points], channel="short")
+    objects = [row for row in sky.summarize().objects if not row["detections"]]
+    assert len(objects) > 10 and sum(row["passed"] for row in objects) <= 1
+
+
+@pytest.mark.parametrize(("second", "passes"), [("short", False), ("long", True)])
+def test_only_another_detector_clears_a_defect(second, passes):
+    def flag(band, peaks):
+        peaks["flags"] = b"sharp" if band == "F1" else b""
+
+    sky = Sky(120)
+    for band, channel in ("F1", "short"), ("F2", second):
+        sky.observe(band, "a", channel=channel)
+        sky.observe(band, "b", [(60, 60, 12)], channel=channel)
+    (row,) = sky.summarize(edit=flag).objects
+    assert row["passed"] == passes and ("another detector" in row["reasons"]) == passes
+
+
+def test_the_position_is_shared_and_its_error_is_true():
+    sky = Sky(400)
+    points = sky.lattice(36)
+    for band in "F1", "F2", "F3":
+        sky.observe(band, "a")
+        sky.observe(band, "b", [(x, y, 10) for x, y in points])
+    rows = nearest(sky.summarize().objects, points)
+    misses = np.array([(row["x"], row["y"]) for row in rows]) - points
+    assert misses.std() == pytest.approx(2**0.5 * WIDTH / 10 / 3**0.5, rel=0.15)
+    assert np.mean([row["x_err"] for row in rows]) == pytest.approx(misses.std(), rel=0.2)
+
+
+def test_detections_are_one_object_unless_a_pair_tells_them_apart():
+    points = np.array([[10, 10], [13, 10], [12.5, 10], [50, 50], [10.2, 10]])
+    groups = merge.group(points, np.array([2, 2, 5, 5, 2]), np.array([0, 0, 1, 1, 2]))
+    assert groups == [[0, 4], [1, 2], [3]]
+    assert merge.designation(3.5295458, -30.364878) == "J001407.090-302153.56"
+
+
+def rated(sigma, place=0, flags=(), defect=np.nan, width=1.0):
+    """One candidate among a million pixels of noise of this width."""
+    random = np.random.default_rng(0)
+    heights = width * random.rayleigh(size=200_000) * random.choice([-1, 1], 200_000)
+    heights = heights[(abs(heights) > 3) & (abs(heights) < 5)]
+    census = Census(heights, random.choice(3, len(heights), p=[0.9, 0.09, 0.01]), 0.27)
+    one = np.array([[sigma], [defect], [np.nan]])
+    (chance,), (reasons,) = assess(Evidence(one[0], np.array([place]), [flags], *one[1:]), census)
+    return chance, reasons
+
+
+def test_each_kind_of_evidence_moves_the_reliability_its_way():
+    chance, reasons = rated(5.8)
+    assert reasons.startswith("5.8 sigma on blank sky, where noise makes about 0.")
+    assert rated(5.1)[0] < 0.1 < chance < 0.9 < rated(7.5)[0]
+    assert rated(5.8, place=2)[0] > 0.8 > chance > 3 * rated(5.8, width=1.2)[0]
+    assert rated(8, defect=-12)[0] > 0.9 > 0.5 > rated(8, defect=4)[0] > 0.1
+    assert rated(50, flags=["dipole"])[0] < 0.05
+
+
+def test_the_hopeless_are_marginal_and_come_last():
+    sky = Sky(700, seed=1)
+    sky.observe("F200W", "a")
+    sky.observe("F200W", "b", [(100, 100, 8)])
+    summary = sky.summarize(detect={"threshold": 4.2})
+    first, *rest = summary.objects
+    assert first["passed"] and first["x"] == pytest.approx(100, abs=1)
+    assert len(rest) > 5 and {row["flags"] for row in rest} == {"marginal"}
+    assert summary.expected_false == pytest.approx(1 - first["reliability"], abs=0.01)
+
+
+@pytest.mark.slow
+def test_of_candidates_near_nine_tenths_nine_in_ten_are_real():
+    rows = [row for seed in range(40) for row in field(seed, 1, 200)]
+    near = [row for row in rows if 0.75 < row["reliability"] < 0.97]
+    stated = np.mean([row["reliability"] for row in near])
+    assert len(near) > 300 and np.mean([r["real"] for r in near]) == pytest.approx(stated, abs=0.05)

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from astropy.table import Table
+
+from sfftcore.detect.crossmatch import match
+from sfftcore.errors import InputError
+from sfftcore.io import tables
+from sfftcore.survey.catalogs import read_catalog
+from sfftcore.survey.load import load_file
+
+ARCSEC = 1 / 3600
+
+
+def candidate(dec, host_dec=np.nan, host_distance=1.0):
+    places = {"ra": 15.0, "dec": dec * ARCSEC, "host_ra": 15.0, "host_dec": host_dec * ARCSEC}
+    return {**places, "host_distance": host_distance}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,ra,dec,z\n007,15,0,1.5\n008,15,0.01,\n",
+        "Redshifts of my field\nID;RA (deg);Dec (deg);Z\n007;15,0;0,0;1,5\n008;15,0;0,01;n/a\n",
+        "# id RAJ2000 DEJ2000 z\n007 01:00:00.0 +00:00:00 1.5\n008 01:00:00.0 +00:00:36 --\n",
+    ],
+)
+def test_a_catalogue_is_read_as_people_write_it(tmp_path, text):
+    (tmp_path / "My z.txt").write_text(text)
+    catalog = read_catalog(tmp_path / "My z.txt")
+    assert catalog.titles == ["my_z_match", "my_z_separation", "my_z_id", "my_z_z"]
+    np.testing.assert_allclose([catalog.ra, catalog.dec], [[15, 15], [0, 0.01]])
+    assert list(catalog.columns["id"]) == ["007", "008"]
+    np.testing.assert_array_equal(catalog.columns["z"], [1.5, np.nan])
+
+
+@pytest.mark.parametrize("suffix", ["fits", "ecsv", "csv"])
+def test_the_row_of_the_candidate_or_of_its_host_is_copied(tmp_path, suffix):
+    given = {"ID": [4, 5], "RA": [15.0, 15.0], "DEC": [0, 10 * ARCSEC], "kind": ["SN Ia", "disc"]}
+    Table(given).write(tmp_path / f"known.{suffix}")
+    objects = [candidate(0.2), candidate(11, 10.1), candidate(12, 10, 30), candidate(5)]
+    columns = match(objects, read_catalog(tmp_path / f"known.{suffix}"), 0.5)
+    tables.write_table(tmp_path / "out.ecsv", list(columns), columns, {})
+    rows = tables.read_rows(tmp_path / "out.ecsv")[0]
+    assert [(row["known_match"], row["known_id"], row["known_kind"]) for row in rows] == [
+        ("candidate", 4, "SN Ia"),
+        ("host", 5, "disc"),
+        *[("none", None, None)] * 2,
+    ]
+    assert [row["known_separation"] for row in rows[:2]] == pytest.approx([0.2, 0.1])
+
+
+def test_a_catalogue_may_be_long_or_empty(tmp_path):
+    (tmp_path / "long.csv").write_text("ra,dec\n" + "16,0\n" * 10_500 + "15,0\n")
+    (tmp_path / "empty.csv").write_text("ra,dec,z\n")
+    for name, expected in ("long", "candidate"), ("empty", "none"):
+        catalog = read_catalog(tmp_path / f"{name}.csv")
+        assert match([candidate(0)], catalog, 0.5)[f"{name}_match"] == [expected]
+        assert not len(match([], catalog, 0.5)[f"{name}_match"])
+
+
+def test_every_bad_catalogue_and_baseline_is_named_before_a_run(survey, pair):
+    survey.add_pair(pair)
+    texts = {"a.csv": "ra,dec\n15,0\n15,north\n", "b.csv": "x,y\n1,2\n", "c.fits": "no table"}
+    texts["host.csv"] = "ra,dec,offset\n15,0,1\n"
+    for name, text in texts.items():
+        (survey.folder / name).write_text(text)
+    with pytest.raises(InputError) as failure:
+        load_file(survey.write(catalogs=[*texts, "gone.csv"], baseline=["01", "03"]))
+    for words in (
+        'a.csv, row 3: dec "north"',
+        "b.csv: no columns hold the position",
+        "c.fits cannot be read",
+        'second column "host_offset"',
+        "gone.csv",
+        'baseline names the epoch "03"',
+    ):
+        assert words in str(failure.value)
