@@ -66,7 +66,7 @@ tiles:
   overlap: 160
 detect:
   threshold: 5
-  min_reliability: 0.05
+  min_reliability: auto
   match_arcsec: 0.5
 quality:
   max_source_excess: 2

@@ -41,6 +41,10 @@ SHAPE_SIGMA = 15
 MAX_DEFECT_ODDS = 3  # A shape that speaks more clearly for a defect earns a flag.
 WITNESS_SIGMA = 3  # In an independent image, from which it counts against a defect.
 
+# Below the first reliability a candidate is hopeless, and from the second on it always passes.
+HOPELESS, LIKELY = 0.05, 0.5
+FALSE_PER_MEGAPIXEL = 0.5  # Those between pass while this many false ones, or one, are expected.
+
 NOISE, REAL, DEFECT, ARTEFACT = range(4)
 
 
@@ -50,7 +54,12 @@ class Census:
 
     sigma: Array  # Signed, as rare in noise as a peak of this height in one score map.
     place: Array  # An index of PLACES.
-    arcmin2: float
+    megapixels: float
+    pixel_arcsec: float
+
+    @property
+    def arcmin2(self) -> float:
+        return 1e6 * self.megapixels * (self.pixel_arcsec / 60) ** 2
 
 
 @dataclass(frozen=True)
@@ -80,6 +89,13 @@ def assess(evidence: Evidence, census: Census) -> tuple[Array, list[str]]:
         noise_peaks[own] = _noise_above(abs(evidence.sigma[own])) @ sizes[kinds == NOISE]
     reasons = [_reasons(evidence, n, count) for n, count in enumerate(noise_peaks)]
     return reliability.round(4), reasons
+
+
+def marginal(chances: Array, megapixels: float) -> Array:
+    """Which of these candidates, against which nothing else speaks, are not worth a look."""
+    ranked = -np.sort(-chances)
+    affordable = np.cumsum(1 - ranked) <= max(FALSE_PER_MEGAPIXEL * megapixels, 1)
+    return chances < max(HOPELESS, ranked[affordable].min(initial=LIKELY))
 
 
 def _noise_above(height: Array) -> Array:

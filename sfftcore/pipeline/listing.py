@@ -53,11 +53,15 @@ def judged(
 ) -> dict[str, Any]:
     """The columns that say whether to believe each candidate."""
     chances, reasons = reliability.assess(evidence, census)
+    passed, least = np.array([not own for own in evidence.flags], bool), options["min_reliability"]
+    if least == "auto":
+        passed[passed] = ~reliability.marginal(chances[passed], census.megapixels)
+    else:
+        passed &= chances >= least
     flags = [
-        ",".join(own) or MARGINAL * bool(chance < options["min_reliability"])
-        for own, chance in zip(evidence.flags, chances, strict=True)
+        ",".join(own) or ("" if passes else MARGINAL)
+        for own, passes in zip(evidence.flags, passed, strict=True)
     ]
-    passed = np.array([not text for text in flags], bool)
     return {"reliability": chances, "reasons": reasons, "flags": flags, "passed": passed}
 
 

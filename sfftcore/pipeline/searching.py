@@ -93,7 +93,7 @@ def search(groups: Sequence[Group], known: Known, threshold: float = np.inf) -> 
             at = peak["x"] + box.x0, peak["y"] + box.y0
             discoveries.append(Discovery(*at, peak["sigma"], kind, shape))
     heights, kinds = np.hstack(faint)
-    census = Census(heights, kinds.astype(int), pixels * (grid.pixel_arcsec / 60) ** 2)
+    census = Census(heights, kinds.astype(int), pixels / 1e6, grid.pixel_arcsec)
     return Search(sigma, place, discoveries, census)
 
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 from scoremaps import WIDTH, Sky, nearest, share_passed
 
 from sfftcore.detect import joint, merge
-from sfftcore.detect.reliability import Census, Evidence, assess
+from sfftcore.detect.reliability import Census, Evidence, assess, marginal
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,8 @@ def test_the_position_is_shared_and_its_error_is_true():
     rows = nearest(sky.summarize().objects, points)
     misses = np.array([(row["x"], row["y"]) for row in rows]) - points
     assert misses.std() == pytest.approx(2**0.5 * WIDTH / 10 / 3**0.5, rel=0.15)
-    assert np.mean([row["x_err"] for row in rows]) == pytest.approx(misses.std(), rel=0.2)
+    stated = np.mean([row["x_err"] for row in rows])
+    assert stated == pytest.approx(np.hypot(misses.std(), merge.ALIGNMENT_PIXELS / 3**0.5), rel=0.15)
 
 
 def test_detections_are_one_object_unless_a_pair_tells_them_apart():
@@ -117,7 +118,7 @@ def rated(sigma, place=0, flags=(), defect=np.nan, width=1.0):
     random = np.random.default_rng(0)
     heights = width * random.rayleigh(size=200_000) * random.choice([-1, 1], 200_000)
     heights = heights[(abs(heights) > 3) & (abs(heights) < 5)]
-    census = Census(heights, random.choice(3, len(heights), p=[0.9, 0.09, 0.01]), 0.27)
+    census = Census(heights, random.choice(3, len(heights), p=[0.9, 0.09, 0.01]), 1, 0.031)
     one = np.array([[sigma], [defect], [np.nan]])
     (chance,), (reasons,) = assess(Evidence(one[0], np.array([place]), [flags], *one[1:]), census)
     return chance, reasons
@@ -126,10 +127,17 @@ def rated(sigma, place=0, flags=(), defect=np.nan, width=1.0):
 def test_each_kind_of_evidence_moves_the_reliability_its_way():
     chance, reasons = rated(5.8)
     assert reasons.startswith("5.8 sigma on blank sky, where noise makes about 0.")
-    assert rated(5.1)[0] < 0.1 < chance < 0.9 < rated(7.5)[0]
+    assert rated(5.1)[0] < 0.05 < chance < 0.9 < rated(7.5)[0]
     assert rated(5.8, place=2)[0] > 0.8 > chance > 3 * rated(5.8, width=1.2)[0]
     assert rated(8, defect=-12)[0] > 0.9 > 0.5 > rated(8, defect=4)[0] > 0.1
     assert rated(50, flags=["dipole"])[0] < 0.05
+
+
+def test_doubtful_candidates_pass_only_while_few_false_ones_are_expected():
+    chances = np.array([0.3, 0.99, 0.04, 0.4, 0.2])
+    assert list(chances[~marginal(chances, 1)]) == [0.99, 0.4]
+    assert list(chances[marginal(chances, 100)]) == [0.04]
+    assert not marginal(np.full(10, 0.6), 1).any()
 
 
 def test_the_hopeless_are_marginal_and_come_last():
