@@ -70,6 +70,9 @@ def completeness(sigmas, side, step, seeds):
 
 if __name__ == "__main__":
     for sigmas in (7,), (4, 4, 4), (0, 0, 7), (4, -4, 4):
-        many, one = completeness(sigmas, 480, 60, range(8)), completeness(sigmas, 200, 100, range(200))
+        many, one = (
+            completeness(sigmas, 480, 60, range(8)),
+            completeness(sigmas, 200, 100, range(200)),
+        )
         print(f"{sigmas}: {many:.1%} pass among 49, {one:.1%} alone in their field", flush=True)
     calibration()

@@ -40,6 +40,9 @@ class Memory:
     def plane(self, name, box=None):
         return cut(self.planes[name], box or Box.of(self.shape), 0 if name == "DQ" else np.nan)
 
+    def table(self, name):
+        return self.planes[name]
+
     def read(self, box):
         return self.plane("SCI", box), self.plane("ERR", box)
 
@@ -88,12 +91,15 @@ class Sky:
         old, new = self._reference(band, reference, science), self.epochs[band][science]
         image = new.planes["SCI"] - old.planes["SCI"]
         noise = np.hypot(new.planes["ERR"], old.planes["ERR"])
-        flux = ndimage.gaussian_filter(np.nan_to_num(image), WIDTH, mode="constant") / PIXEL_NOISE**2
+        flux = (
+            ndimage.gaussian_filter(np.nan_to_num(image), WIDTH, mode="constant") / PIXEL_NOISE**2
+        )
         error = (noise / PIXEL_NOISE).astype("f4")
         near_missing = ndimage.maximum_filter(np.isnan(image), 7, mode="constant", cval=True)
         planes = {"SCORE": (flux / error).astype("f4"), "FLUX_ERR": error, "DQ": 2 * near_missing}
         pair = Subtracted(Memory({**planes, "SCI": image, "ERR": noise}, {}, self.grid), old, new)
         peaks = _peaks(planes, settings["detect"]["threshold"])
+        pair.difference.planes["PEAKS"] = peaks
         if edit:
             edit(band, peaks)
         columns = listing.candidates(pair, peaks, [], settings["detect"])

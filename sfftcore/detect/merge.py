@@ -11,6 +11,7 @@ from sfftcore.image import Array
 Row = dict[str, Any]
 
 ALIGNMENT_PIXELS = 0.05  # How well two images agree on a place, however bright the source.
+AGREEMENT_SIGMA = 4  # Further from the best position, a detection is a blend with a neighbour.
 
 
 def designation(ra: float, dec: float) -> str:
@@ -47,13 +48,14 @@ def group(points: Array, radii: Array, pair: Array) -> list[list[int]]:
 
 
 def shared_position(rows: Sequence[Row]) -> Row:
-    """The weighted mean of independent detections' x and y, with its errors."""
-    position = {}
-    for axis in "xy":
-        values, errors = np.transpose([(row[axis], row[f"{axis}_err"]) for row in rows])
-        if np.isfinite(errors).all():
-            weights = 1 / (errors**2 + ALIGNMENT_PIXELS**2)
-            weights /= weights.sum()
-            variance = weights**2 @ (errors**2 + ALIGNMENT_PIXELS**2)
-            position |= {axis: weights @ values, f"{axis}_err": np.sqrt(variance)}
-    return position
+    """The weighted mean of independent detections' x and y, with its errors. Nothing without two."""
+    values = np.reshape([[r[k] for k in ("x", "y", "x_err", "y_err")] for r in rows], (-1, 2, 2))
+    values = values[np.isfinite(values).all(axis=(1, 2))]
+    if len(values) < 2:
+        return {}
+    points, variances = values[:, 0], values[:, 1] ** 2 + ALIGNMENT_PIXELS**2
+    best = variances.sum(axis=1).argmin()
+    apart = ((points - points[best]) ** 2 / (variances + variances[best])).sum(axis=1)
+    weights = (apart < AGREEMENT_SIGMA**2)[:, None] / variances
+    position = np.r_[np.average(points, 0, weights), weights.sum(axis=0) ** -0.5]
+    return dict(zip(("x", "y", "x_err", "y_err"), position, strict=True))

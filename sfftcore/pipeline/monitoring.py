@@ -1,10 +1,8 @@
 """Light curves: each place's flux in every pair, and from those in every epoch."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from sfftcore import stats
 from sfftcore.detect import curves, photometry
@@ -16,63 +14,22 @@ from sfftcore.pipeline.gathered import FilterResult, PairResult, by_block
 from sfftcore.psf import measure
 
 UPPER_LIMIT_SIGMA = 3
-SAME_IN_FWHM = 1.0  # A candidate this close to a target is that target.
-DOUBTS = {"edge": DQ.NEAR_MISSING, "saturated": DQ.SATURATED, "bad_region": DQ.BAD_REGION}
+DOUBTS = {"near_missing": DQ.NEAR_MISSING, "saturated": DQ.SATURATED, "bad_region": DQ.BAD_REGION}
 # sncosmo gives these filters' plain names to ACS, and knows UVIS's by a prefix.
 SHARED_WITH_ACS = {"F475W", "F555W", "F606W", "F625W", "F775W", "F814W", "F850LP"}
-
-
-@dataclass(frozen=True)
-class Places:
-    name: list[str]
-    kind: list[str]
-    ra: Array
-    dec: Array
-    x: Array
-    y: Array
-
-
-def forced(pair: PairResult, places: Places) -> photometry.Fluxes:
-    """Every place is fitted with its neighbours, but never with another name for itself."""
-    points = np.column_stack([places.x, places.y])
-    twins = KDTree(points).query_ball_point(points, SAME_IN_FWHM * pair.fwhm)
-    target = np.array([kind == "target" for kind in places.kind], bool)
-    repeats = [
-        any(
-            target[k] and (not target[n] or np.allclose(points[k], points[n], 0, 0.1))
-            for k in near
-            if k < n
-        )
-        for n, near in enumerate(twins)
-    ]
-    first = ~np.array(repeats, bool)
-    values = np.full((3, len(points)), np.nan)
-
-    def fit(chosen: Array, kept: Array) -> None:
-        if kept.any():
-            found = photometry.forced(pair.difference, places.x[chosen], places.y[chosen])
-            values[:, kept] = np.array([found.flux, found.error, found.systematic])[:, kept[chosen]]
-
-    fit(first, first)
-    fit(~target, ~target & ~first)
-    for n in np.flatnonzero(target & ~first):
-        values[:, n] = values[
-            :, min(twins[n], key=lambda k: (not first[k], np.hypot(*points[k] - points[n])))
-        ]
-    return photometry.Fluxes(*values)
+OF_PLACE = ("name", "kind", "ra", "dec")
 
 
 def by_pair(
-    pairs: Sequence[PairResult], fluxes: Sequence[photometry.Fluxes], places: Places
-) -> Iterator[list[Row]]:
-    """Each place's rows of `lightcurves.ecsv`."""
-    for n, name in enumerate(places.name):
-        rows = []
+    pairs: Sequence[PairResult], fluxes: Sequence[photometry.Fluxes], places: Sequence[Row]
+) -> Iterator[Row]:
+    """The rows of `lightcurves.ecsv`."""
+    for n, place in enumerate(places):
         for pair, found in zip(pairs, fluxes, strict=True):
             flux, error = found.flux[n], found.error[n]
             detected = abs(flux) >= UPPER_LIMIT_SIGMA * error
-            row = {
-                "name": name,
+            yield {
+                **{key: place[key] for key in OF_PLACE},
                 **pair.labels,
                 "mjd": np.nan if pair.record["mjd"] is None else pair.record["mjd"],
                 "flux": flux,
@@ -81,18 +38,13 @@ def by_pair(
                 "mag": magnitude(flux) if detected else np.nan,
                 "limit": magnitude(5 * error),
                 "upper_limit": np.isfinite(flux) and not detected,
-                "kind": places.kind[n],
-                "ra": places.ra[n],
-                "dec": places.dec[n],
             }
-            rows.append(row)
-        yield rows
 
 
 def by_epoch(
     result: FilterResult,
     fluxes: Sequence[photometry.Fluxes],
-    places: Places,
+    places: Sequence[Row],
     baseline: str | Sequence[str],
 ) -> Iterator[list[Row]]:
     """Each place's rows of `photometry.ecsv` in one filter."""
@@ -102,15 +54,16 @@ def by_epoch(
         if isinstance(baseline, str)
         else [n for n, e in enumerate(labels) if e in baseline]
     )
+    x, y = (np.array([place[axis] for place in places]) for axis in "xy")
     holds = result.design(np.ones(len(labels))) != 0
-    bits = np.array([quality_at(pair.difference, places.x, places.y) for pair in result.pairs])
+    bits = np.array([quality_at(pair.difference, x, y) for pair in result.pairs])
     bad = np.array([pair.bad for pair in result.pairs])
-    for n, curve in enumerate(solved(result, fluxes, places.x, places.y)):
+    for n, curve in enumerate(solved(result, fluxes, x, y)):
         points = curves.on_baseline(curve, rule)
         used = holds & np.array([[np.isfinite(each.flux[n])] for each in fluxes])
         yield [
             {
-                "name": places.name[n],
+                **{key: places[n][key] for key in OF_PLACE},
                 "filter": result.name,
                 "epoch": labels[e],
                 "time": np.nan if records[e]["mjd"] is None else records[e]["mjd"],
@@ -123,9 +76,6 @@ def by_epoch(
                 "baseline_err": points.shared[e],
                 "in_baseline": points.in_baseline[e],
                 "flags": doubts(bits[used[:, e], n], bad[used[:, e]]),
-                "kind": places.kind[n],
-                "ra": places.ra[n],
-                "dec": places.dec[n],
             }
             for e in np.flatnonzero(np.isfinite(points.flux))
         ]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from sfftcore import stats
@@ -16,7 +17,8 @@ CELL = (
     320  # Enough pixels to know the pairs' correlations to 0.015, and few enough to follow depth.
 )
 SAMPLE_IN_FWHM = 24  # Around a discovery, the noise that shows what shapes are usual.
-UNUSABLE = DQ.NO_DATA | DQ.NEAR_MISSING | DQ.SATURATED | DQ.BAD_REGION
+UNUSABLE = DQ.NO_DATA | DQ.SATURATED | DQ.BAD_REGION
+GAP_SIDE, GAP_SHARE = 11, 0.15  # Where a square lacks this share of its pixels, there is an edge.
 
 Group = tuple[Sequence[Subtracted], Array]  # A filter's pairs, and their `joint.Band.signals`.
 
@@ -100,8 +102,9 @@ def search(groups: Sequence[Group], known: Known, threshold: float = np.inf) -> 
 def _band(pairs: Sequence[Subtracted], signals: Array, box: Box) -> joint.Band:
     scores, errors = [], []
     for pair in pairs:
-        usable = pair.difference.plane("DQ", box) & UNUSABLE == 0
-        scores.append(np.where(usable, pair.difference.plane("SCORE", box), np.float32(np.nan)))
+        score, bits = (pair.difference.plane(name, box) for name in ("SCORE", "DQ"))
+        edge = ndimage.uniform_filter(np.isnan(score).astype(np.float32), GAP_SIDE) > GAP_SHARE
+        scores.append(np.where(edge | (bits & UNUSABLE > 0), np.float32(np.nan), score))
         values = stats.sample(pair.difference.plane("FLUX_ERR", box)[::4, ::4])
         errors.append(np.median(values) if values.size else np.inf)
     return joint.Band(np.array(scores), np.array(errors), signals)

@@ -103,7 +103,9 @@ def test_the_position_is_shared_and_its_error_is_true():
     misses = np.array([(row["x"], row["y"]) for row in rows]) - points
     assert misses.std() == pytest.approx(2**0.5 * WIDTH / 10 / 3**0.5, rel=0.15)
     stated = np.mean([row["x_err"] for row in rows])
-    assert stated == pytest.approx(np.hypot(misses.std(), merge.ALIGNMENT_PIXELS / 3**0.5), rel=0.15)
+    assert stated == pytest.approx(
+        np.hypot(misses.std(), merge.ALIGNMENT_PIXELS / 3**0.5), rel=0.15
+    )
 
 
 def test_detections_are_one_object_unless_a_pair_tells_them_apart():

@@ -1,0 +1,217 @@
+"""A field's objects: its pairs' candidates, merged, and those that only all pairs together show."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sfftcore.detect import joint, merge, reliability, repeats
+from sfftcore.detect.candidates import MARGIN_CHI2, PEAKS
+from sfftcore.detect.hosts import find_hosts
+from sfftcore.detect.merge import Row
+from sfftcore.detect.photometry import Fluxes
+from sfftcore.detect.psffit import SOURCES
+from sfftcore.image import Array, Box, Pair
+from sfftcore.options import Settings
+from sfftcore.pipeline import listing, searching
+from sfftcore.pipeline.gathered import FilterResult, PairResult, visits
+
+MATCH_IN_FWHM = 1.0  # Detections this close are one object.
+DEFECT_FLAGS = ("sharp", "dither_pattern", "rejected")  # They hold for all filters of a detector.
+CLEARING_SIGMA = 4  # On another detector: one defect in ten thousand has such noise on it.
+HOST_REACH = 96  # Pixels around a joint detection in which its host is looked for.
+
+
+class Holder(NamedTuple):
+    """The images that hold a peak's light. Those of one holder share their defects."""
+
+    channel: str
+    epoch: str | None  # None for a coadd, which has a share of every epoch's.
+
+    @classmethod
+    def of(cls, pair: PairResult, snr: float) -> "Holder":
+        reference = pair.members[0] if len(pair.members) == 1 else None
+        channel = pair.science.record.get("channel", "")
+        return cls(channel, pair.record["science"] if snr > 0 else reference)
+
+    def shares(self, other: "Holder") -> bool:
+        epochs = {self.epoch, other.epoch} - {None}
+        return self.channel == other.channel and len(epochs) < 2
+
+
+def _flags(row: Row) -> list[str]:
+    """Those that do not depend on the reliability."""
+    return [name for name in row["flags"].split(",") if name not in ("", "none", listing.MARGINAL)]
+
+
+def merged(pairs: Sequence[PairResult]) -> list[Row]:
+    """An object has the name of its first detection, so that later epochs never rename it; the
+    position of all its sound ones; and everything else from its best."""
+    rows = [
+        {**row, **pair.labels, "pair": n, "fwhm": pair.fwhm, "holder": Holder.of(pair, row["snr"])}
+        for n, pair in enumerate(pairs)
+        for row in pair.candidates
+    ]
+    x, y, fwhm, pair = _columns(rows, "x", "y", "fwhm", "pair")
+    objects = []
+    for members in merge.group(np.column_stack([x, y]), MATCH_IN_FWHM * fwhm, pair):
+        own = [rows[n] for n in members]
+        own = [_with_shared_defects(row, own) for row in own]
+        ranked = sorted(own, key=lambda row: (not _flags(row), abs(row["snr"])))
+        best = {**ranked[-1], "name": own[0]["name"], "detections": len(own)}
+        sound = _independent([row for row in own if not _flags(row)])
+        objects.append(best | merge.shared_position(sound) | {"joint_snr": best["snr"]})
+    ra, dec = pairs[0].difference.grid.sky(*_columns(objects, "x", "y"))
+    return [row | {"ra": a, "dec": d} for row, a, d in zip(objects, ra, dec, strict=True)]
+
+
+def _columns(rows: Sequence[Row], *names: str) -> Array:
+    return np.array([[row[name] for row in rows] for name in names], float)
+
+
+def _independent(rows: Sequence[Row]) -> list[Row]:
+    """Pairs that share the image with the light share its noise: the best stands for them."""
+    ranked = sorted(rows, key=lambda row: abs(row["snr"]))
+    return list({(row["filter"], row["holder"]): row for row in ranked}.values())
+
+
+def _with_shared_defects(row: Row, detections: Sequence[Row]) -> Row:
+    """A defect that one filter shows is not cleared by another filter on the same detector."""
+    alike = [each for each in detections if each["holder"].shares(row["holder"])]
+    if len(alike) == 1:
+        return row
+    seen = {name for each in alike for name in _flags(each)}
+    defect = sum(each["defect"] for each in _independent(alike))
+    if defect > MARGIN_CHI2:
+        seen.add("sharp")
+    elif defect < 0:
+        seen.discard("sharp")
+    new = [name for name in DEFECT_FLAGS if name in seen and name not in _flags(row)]
+    return row | {"defect": defect, "flags": ",".join([*_flags(row), *new])}
+
+
+def search(
+    filters: Sequence[FilterResult], objects: Sequence[Row], threshold: float
+) -> searching.Search:
+    visit = visits(filters)
+    windows = joint.windows(max(visit.values()) + 1)
+    signals = []
+    for each in filters:
+        weights = np.array([(e.record["sky_sigma"] or np.inf) ** -2 for e in each.epochs.values()])
+        own = windows[:, [visit[label] for label in each.epochs]] @ each.design(weights).T
+        signals.append(own.round(6) * [not pair.bad for pair in each.pairs])
+    # Windows that the pairs cannot tell apart are one trial.
+    every = np.hstack(signals)
+    distinct = np.sort(np.unique(every, axis=0, return_index=True)[1])
+    distinct = distinct[every[distinct].any(axis=1)] if every.any() else distinct
+    groups = [(each.pairs, own[distinct]) for each, own in zip(filters, signals, strict=True)]
+    known = searching.Known(*_columns(objects, "x", "y", "snr", "fwhm"))
+    return searching.search(groups, known, threshold)
+
+
+def judged(
+    objects: Sequence[Row],
+    found: searching.Search,
+    pairs: Sequence[PairResult],
+    fluxes: Sequence[Fluxes],
+    options: Settings,
+) -> list[Row]:
+    """The objects and then the discoveries, with the field's verdict in place of a pair's.
+
+    `fluxes` are each pair's at their places.
+    """
+    snr = np.transpose([np.nan_to_num(each.flux / each.error) for each in fluxes])
+    snr *= [not pair.bad for pair in pairs]
+    new = [
+        _discovered(each, pairs, fluxes, snr[n], n)
+        for n, each in enumerate(found.discoveries, len(objects))
+    ]
+    rows = [*objects, *new]
+    offsets = {holder: _dithers(holder, pairs, rows) for holder in {row["holder"] for row in new}}
+    for row, values in zip(new, snr[len(objects) :], strict=True):
+        if _partners(row, pairs, values, offsets[row["holder"]]) > 1:
+            row["flags"] = ",".join([*_flags(row), "dither_pattern"])
+    # A pair's own peak counts too, since the joint search pays for every colour and window.
+    single = _columns(rows, "snr")[0]
+    together = np.r_[found.sigma, [each.sigma for each in found.discoveries]]
+    alone = np.sign(single) * joint.equivalent(abs(single), 1, 2 * len(pairs) - 1)
+    sigma = np.where(abs(together) > abs(alone), together, alone)
+    flags, witnesses = [], []
+    for row, values in zip(rows, snr, strict=True):
+        others = [(Holder.of(pair, v), abs(v)) for pair, v in zip(pairs, values, strict=True)]
+        others = [(holder, v) for holder, v in others if not holder.shares(row["holder"])]
+        # Another visit can put the same detector pixel on the same sky.
+        cleared = any(v > CLEARING_SIGMA and h.channel != row["holder"].channel for h, v in others)
+        flags.append([name for name in _flags(row) if not (cleared and name in DEFECT_FLAGS)])
+        witnesses.append(max((v for _, v in others), default=np.nan))
+    place = np.r_[found.place, [each.place for each in found.discoveries]].astype(int)
+    defect = _columns(rows, "defect")[0]
+    evidence = reliability.Evidence(sigma, place, flags, defect, np.array(witnesses))
+    columns = listing.judged(evidence, found.census, options)
+    columns["joint_snr"] = np.copysign(sigma, single)
+    if len({pair.record["filter"] for pair in pairs}) > 1:
+        columns["reasons"] = [
+            f"{text}; {_by_filter(pairs, values)}"
+            for text, values in zip(columns["reasons"], snr, strict=True)
+        ]
+    return [row | {k: values[n] for k, values in columns.items()} for n, row in enumerate(rows)]
+
+
+def _best_by_filter(pairs: Sequence[PairResult], snr: Array) -> dict[str, int]:
+    return {pairs[n].record["filter"]: int(n) for n in np.argsort(abs(snr)) if snr[n]}
+
+
+def _by_filter(pairs: Sequence[PairResult], snr: Array) -> str:
+    best = sorted(_best_by_filter(pairs, snr).items())
+    return "sigmas by filter: " + ", ".join(f"{name} {snr[n]:+.1f}" for name, n in best)
+
+
+def _discovered(
+    found: searching.Discovery,
+    pairs: Sequence[PairResult],
+    fluxes: Sequence[Fluxes],
+    snr: Array,
+    n: int,
+) -> Row:
+    """The row of a joint detection, which is place `n`, from the pair that shows it best."""
+    best, peak = int(abs(snr).argmax()), np.full(1, np.nan, PEAKS)
+    pair, own = pairs[best], fluxes[best]
+    box = Box.around(found.x, found.y, HOST_REACH)
+    hosts = find_hosts(Pair(pair.reference.frame(box), pair.science.frame(box)))
+    for name, value in hosts.of(found.x - box.x0, found.y - box.y0).items():
+        peak[name] = value + {"host_x": box.x0, "host_y": box.y0}.get(name, 0)
+    peak["x"], peak["y"], peak["snr"] = found.x, found.y, snr[best]
+    peak["x_err"] = peak["y_err"] = found.shape.position_error
+    peak["flux"], peak["flux_err"], peak["flux_sys"] = own.flux[n], own.error[n], own.systematic[n]
+    return {
+        **{name: each[0] for name, each in listing.described(peak, pair.difference.grid).items()},
+        **pair.labels,
+        "holder": Holder.of(pair, snr[best]),
+        "detections": 0,
+        "flags": ",".join(found.shape.flags),
+    }
+
+
+def _dithers(holder: Holder, pairs: Sequence[PairResult], rows: Sequence[Row]) -> list[complex]:
+    """The offsets at which a defect repeats: as listed, or as the holder's own objects show."""
+    pair, sign = next((p, s) for p in pairs for s in (1, -1) if Holder.of(p, s) == holder)
+    if listed := (pair.science if sign > 0 else pair.reference).record.get("dithers"):
+        return [complex(*each) for each in listed]
+    own = [row for row in rows if row["holder"] == holder]
+    sources = np.ones(len(own), SOURCES)
+    sources["x"], sources["y"], sources["flux"] = _columns(own, "x", "y", "snr")
+    return repeats.shown_offsets(sources, float(np.prod(pair.difference.shape)), pair.fwhm)
+
+
+def _partners(row: Row, pairs: Sequence[PairResult], snr: Array, offsets: list[complex]) -> int:
+    """How often the filters of its detector together show a joint detection again."""
+    snr = snr * [Holder.of(pair, v) == row["holder"] for pair, v in zip(pairs, snr, strict=True)]
+    chosen = list(_best_by_filter(pairs, snr).values())
+    if not (offsets and chosen):
+        return 0
+    box = Box.around(row["x"], row["y"], int(max(map(abs, offsets))) + 2)
+    height = float(np.linalg.norm(snr[chosen]))
+    score = np.sum([snr[n] / height * pairs[n].difference.plane("SCORE", box) for n in chosen], 0)
+    source = np.ones(1, SOURCES)[0]
+    source["x"], source["y"], source["flux"] = row["x"] - box.x0, row["y"] - box.y0, height
+    return repeats.partners(source, offsets, score, np.ones(score.shape), pairs[chosen[0]].fwhm)
