@@ -41,6 +41,7 @@ validate: .venv/.dev
 generated: .venv/.ready
 	$(BIN)/python envs/write.py
 	$(BIN)/python docs/write_settings.py
+	$(BIN)/python docs/write_api.py
 
 .venv/.ready: $(SOURCES)
 	$(PYTHON) -m venv .venv

@@ -69,7 +69,7 @@ class Difference:
         Of the difference, at its centre, with unit sum.
     mask : ndarray of bool
         The pixels that the kernel was fitted on.
-    kernel : object
+    kernel : MosaicKernel
         `kernel.at(x, y)` is the matching kernel there, as for `read_kernel`.
     """
 
@@ -97,13 +97,14 @@ def subtract(
         The epochs, of one shape and in one unit.
     fit_mask : ndarray, optional
         Above zero where the kernel's fit may look. It replaces the automatic mask.
-    **settings
+    **settings : optional
         As in a settings file, such as `preset="paper", noise={"method": "exact"}`. Those that
         name files or need a WCS are refused.
 
     Returns
     -------
     Difference
+        The difference with its errors, its score and its kernel.
 
     Raises
     ------
@@ -131,12 +132,13 @@ def coadd(frames: Sequence[Frame], **settings: Any) -> Coadd:
     ----------
     frames : sequence of Frame
         One or more epochs, of one shape and in one unit.
-    **settings
+    **settings : optional
         As for `subtract`.
 
     Returns
     -------
     Coadd
+        The coadd with its errors and its PSF, on the epochs' mean flux scale.
 
     Raises
     ------

@@ -2,14 +2,23 @@
 
 
 class SurveyError(Exception):
-    """The base of every failure that has a message for the user."""
+    """The base of every failure that has a message for the user.
+
+    Catch it to handle an `InputError`, a `ConvergenceError`, or a GPU that cannot be used.
+    """
 
     def complaint(self) -> str:
         return "\n".join(f"error: {line}" for line in str(self).splitlines())
 
 
 class InputError(SurveyError):
-    """One or more problems with files or settings, one per line."""
+    """One or more problems with files, arrays or settings, one per line of the message.
+
+    Parameters
+    ----------
+    *problems : str
+        Each names the place and the cause. They are kept in the attribute `problems`.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__("\n".join(problems))
@@ -27,7 +36,19 @@ class DeviceError(SurveyError):
 
 
 class ConvergenceError(SurveyError):
-    """The kernel solve stopped before it reached its tolerance."""
+    """The kernel solve stopped before it reached its tolerance.
+
+    Each parameter is kept in an attribute of its name.
+
+    Parameters
+    ----------
+    iterations : int
+        How many were made.
+    error : float
+        The solver's estimate of the loss that was still to gain.
+    limit : float
+        The largest such loss that `kernel.tolerance` allows.
+    """
 
     def __init__(self, iterations: int, error: float, limit: float) -> None:
         super().__init__(

@@ -194,8 +194,8 @@ class Frame:
     pixel_arcsec : float, optional
         The side of a pixel, from which the kernel's `auto` sizes follow. The default is
         NIRCam's short-wave pixel.
-    details : optional
-        Set by the workflow. Leave it out.
+    details : Details, optional
+        What the workflow's alignment has learnt of the epoch. Leave it out.
     """
 
     image: Array

@@ -1,18 +1,46 @@
+import inspect
 import re
 import runpy
 
-from helpers import ROOT
+import pytest
+from helpers import NJY, ROOT
 
+import sfftcore
 from sfftcore.detect.candidates import FLAGS
 from sfftcore.image import DQ
 from sfftcore.survey import epochs
 from sfftcore.survey.settings import check, shipped
+
+WRITE_API = runpy.run_path(str(ROOT / "docs/write_api.py"))
 
 
 def test_the_settings_page_and_the_defaults_follow_the_schema():
     page = runpy.run_path(str(ROOT / "docs/write_settings.py"))["page"]()
     assert (ROOT / "docs/settings.md").read_text() == page, "run `make generated`"
     assert check(shipped("defaults"), "defaults")[1] == check(shipped("paper"), "paper")[1] == []
+
+
+def test_the_python_page_follows_the_docstrings_and_its_example_runs(pair):
+    text = (ROOT / "docs/api.md").read_text()
+    assert text == WRITE_API["page"](), "run `make generated`"
+    names = {
+        f"{name}_{n}": getattr(frame, name)
+        for n, frame in ((1, pair.reference), (2, pair.science))
+        for name in ("image", "error", "psf")
+    }
+    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], names)
+    assert names["flux"].flat[names["result"].score.argmax()] * NJY == pytest.approx(80, rel=0.15)
+
+
+@pytest.mark.parametrize("name", sorted(set(sfftcore.__all__) - {"SurveyError"}))
+def test_every_parameter_and_attribute_of_a_public_name_is_explained(name):
+    thing = getattr(sfftcore, name)
+    opening, found = WRITE_API["sections"](thing)
+    entries = found.get("Parameters") or found["Attributes"]
+    explained = {each.strip("* ") for names, _, _ in entries for each in names.split(",")}
+    assert opening and all(kind and text for _, kind, text in entries)
+    assert set(inspect.signature(thing).parameters) == explained - {"snr"}  # That is a property.
+    assert inspect.isclass(thing) or {"Returns", "Raises"} <= set(found)
 
 
 def test_every_flag_bit_and_column_is_explained():

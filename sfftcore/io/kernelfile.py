@@ -63,11 +63,11 @@ def read_kernel(path: PathLike) -> MosaicKernel:
     Parameters
     ----------
     path : str or Path
-        The file.
+        The file, as this or any earlier release wrote it.
 
     Returns
     -------
-    object
+    MosaicKernel
         Its `at(x, y)` takes 0-based pixels of the grid, as numbers or arrays, and gives the
         matching kernel at each as [..., kernel y, kernel x].
 
