@@ -58,7 +58,7 @@ decorrelation:
   margin: 56
 noise:
   method: montecarlo
-  samples: 16
+  samples: 8
   control: true
   calibrate: true
 tiles:

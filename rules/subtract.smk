@@ -121,7 +121,7 @@ rule gather:
 
 
 rule subtract:
-    """Subtraction and decorrelation."""
+    """Subtraction, decorrelation and the difference's background."""
     input:
         reference=layout.reference,
         science=results("{field}/{filter}/aligned/{science}.fits"),
@@ -141,7 +141,7 @@ rule subtract:
     resources:
         **layout.resources("subtract", gpu=True),
     params:
-        settings=layout.uses("decorrelation"),
+        settings=layout.uses("decorrelation", "background"),
         tiling=layout.tiling,
         code=code_of("subtract"),
     script:
@@ -171,7 +171,7 @@ rule snr:
     resources:
         **layout.resources("snr", gpu=True),
     params:
-        settings=layout.uses("decorrelation", "noise", "detect", "seed"),
+        settings=layout.uses("decorrelation", "noise", "detect", "psf.refine", "seed"),
         tiling=layout.tiling,
         code=code_of("snr"),
     script:

@@ -13,5 +13,5 @@ with job(snakemake) as j:
     mask = j.open(j.input.mask).plane("MASK", j.tile.box) > 0
     found = detecting.detect(subtraction, image, mask, j.settings, j.seed, j.backend)
     planes = {"ERR": found.error, "SCORE": found.score, "FLUX_ERR": found.flux_error}
-    small = {"PSF": found.psf, "PEAKS": found.peaks}
+    small = {"PSF": found.psf, "RESPONSE": found.response, "PEAKS": found.peaks}
     save(j.output[0], {**planes, "DQ": found.quality}, j.record(facts=found.facts), small)

@@ -1,12 +1,14 @@
-from sfftcore.difference.decorrelate import Subtraction, difference
+from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.io.kernelfile import read_kernel
 from sfftcore.io.product import save
+from sfftcore.pipeline import subtracting
 from sfftcore.runner.job import job
 
 snakemake: object
 
 with job(snakemake) as j:
     fit = read_kernel(j.input.kernel).fits[j.tile_number]
-    image = difference(Subtraction.of(j.read_pair(), fit, j.settings), j.backend)
+    subtraction = Subtraction.of(j.read_pair(), fit, j.settings)
+    image, background = subtracting.subtract(subtraction, j.settings, j.backend)
     j.depends_on([j.input.kernel])
-    save(j.output[0], {"SCI": image}, j.record())
+    save(j.output[0], {"SCI": image, "BACKGROUND": background}, j.record())

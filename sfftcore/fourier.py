@@ -55,3 +55,11 @@ def shifted(stamp: Array, dx: float, dy: float) -> Array:
     """The stamp moved by a fraction of a pixel, by Fourier interpolation."""
     phase = np.add.outer(np.fft.fftfreq(stamp.shape[0]) * dy, np.fft.rfftfreq(stamp.shape[1]) * dx)
     return np.fft.irfft2(np.fft.rfft2(stamp) * np.exp(-2j * np.pi * phase), stamp.shape)
+
+
+def half_plane_sum(values: DeviceArray) -> DeviceArray:
+    """The mean over all frequencies, given those of an even-sized real FFT."""
+    total = (
+        2 * values.sum(axis=(-2, -1)) - values[..., 0].sum(axis=-1) - values[..., -1].sum(axis=-1)
+    )
+    return (total / values.shape[-2] ** 2)[..., None, None]

@@ -66,4 +66,5 @@ class DecorrelationOptions(Options):
 class NoiseOptions(Options):
     method: str
     samples: int
+    control: bool
     calibrate: bool

@@ -46,11 +46,14 @@ def cell_quantile(cells: Array, quantile: float) -> Array:
     return np.take_along_axis(ordered, index, axis=-1)[..., 0]
 
 
-def enlarged(cells: Array, factor: int, shape: tuple[int, ...]) -> Array:
-    """Values at the centres of `binned` cells, interpolated linearly to every pixel."""
+def enlarged(
+    cells: Array, factor: int, shape: tuple[int, ...], start: tuple[int, int] = (0, 0)
+) -> Array:
+    """Values at the centres of `binned` cells, interpolated linearly to every pixel from `start`."""
     result = cells.astype(np.float32)
     for axis in (1, 0):
-        position = np.clip((np.arange(shape[axis]) + 0.5) / factor - 0.5, 0, cells.shape[axis] - 1)
+        pixels = start[axis] + np.arange(shape[axis])
+        position = np.clip((pixels + 0.5) / factor - 0.5, 0, cells.shape[axis] - 1)
         low = position.astype(int)
         high = np.minimum(low + 1, cells.shape[axis] - 1)
         share = np.expand_dims((position - low).astype(np.float32), 1 - axis)

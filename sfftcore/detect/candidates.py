@@ -1,13 +1,16 @@
-"""Peaks of the score, measured and flagged."""
+"""The point sources of a difference, with what speaks against each."""
+
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from sfftcore import stats
-from sfftcore.detect.hosts import Hosts
+from sfftcore.detect import repeats
 from sfftcore.detect.score import Score
-from sfftcore.detect.shape import ShapeTest
-from sfftcore.image import DQ, Array, Box, cut, nearest_pixel
+from sfftcore.detect.search import CORE_ERROR, MAX_RING, Found, distances, ring_share
+from sfftcore.detect.shape import Shape, ShapeTest
+from sfftcore.image import DQ, Array, Box, Pair, cut, nearest_pixel
 from sfftcore.psf import measure
 
 FLAGS = {
@@ -18,98 +21,139 @@ FLAGS = {
     "sharp": "sharper than the PSF, as a hot pixel or a cosmic ray is",
     "broad": "broader than the PSF, as a snowball is",
     "noisy": "in a patch of residuals, and not significant against their scatter",
+    "echo": "small enough to be a ring or a spike of a brighter candidate",
+    "dither_pattern": "repeated at the dithers' offsets, as a defect of the detector is",
+    "rejected": "on pixels that lost half of their exposures, and no more like the PSF than a defect",
     "marginal": "too unreliable to pass, though nothing else speaks against it",
+    "bad_region": "in a part of the pair that failed its quality checks",
     "bad_subtraction": "from a pair that failed its quality checks",
 }
 EVIDENCE = ("flux_sys", "x_err", "y_err", "chi2", "defect", "host_distance", "host_err")
 PEAKS = np.dtype(
     [(name, float) for name in ("x", "y", "snr", "flux", "flux_err", "host_x", "host_y")]
     + [(name, float) for name in EVIDENCE]
-    + [("flags", "S96")]
+    + [("flags", "S128")]
 )
-MAX_PEAKS = 5_000  # For a tile. More mean a failed subtraction, and only the strongest are kept.
-DIPOLE_RATIO, DIPOLE_SIGMA = 0.6, 3.5
+MARGIN_CHI2 = 8.0  # By which another template must beat the PSF.
+DIPOLE_IN_FWHM, DIPOLE_SIGMA = 2, 3.5  # The reach of the other lobe, and its least significance.
+HALO_SIGMA = 4  # A star's spikes and speckles reach this many times their usual size.
 # On plain noise, the score's scatter in this ring is 1.0 +- 0.1.
 RING_IN_FWHM, NOISY_SCATTER = (1.5, 6), 1.3
+GAP_PIXELS = 25  # More missing pixels near a source are an edge. Fewer matter only under its core.
+NEAR_MISSING_REACH = 4
 
 
-def find_candidates(
-    difference: Array, score: Score, quality: Array, hosts: Hosts, threshold: float
-) -> Array:
-    """A `PEAKS` table, the strongest first. Fluxes are in MJy/sr times pixels."""
-    fwhm = measure.fwhm(score.psf)
-    flux = np.nan_to_num(score.flux)
-    significance = np.nan_to_num(score.significance)
-    shape_test = ShapeTest(score)
-    rows = []
-    for x, y, value, error in _distinct(
-        _peaks(flux, score.error, significance, threshold), score, threshold
-    ):
-        column, row = nearest_pixel(x, y, flux.shape)
-        snr = value / error
-        flags = shape_test.flags(difference, column, row, snr)
-        bits = np.bitwise_or.reduce(cut(quality, Box.around(x, y, int(fwhm / 2))), axis=None)
-        flags += ["edge"] * bool(bits & (DQ.NO_DATA | DQ.NEAR_MISSING))
-        flags += ["saturated"] * bool(bits & DQ.SATURATED)
-        near = Box.around(x, y, int(np.ceil(2 * fwhm)))
-        opposite = -np.sign(value) * cut(flux, near) > DIPOLE_RATIO * abs(value)
-        flags += ["dipole"] * bool((opposite & (abs(cut(significance, near)) > DIPOLE_SIGMA)).any())
-        flags += ["bright_star"] * bool(abs(value) < score.halo[row, column])
-        scatter = _scatter_around(score.significance, x, y, fwhm)
-        flags += ["noisy"] * bool(scatter > NOISY_SCATTER and abs(snr) < threshold * scatter)
-        host = np.nan, np.nan
-        if len(hosts.x):
-            nearest = np.hypot(hosts.x - x, hosts.y - y).argmin()
-            host = hosts.x[nearest], hosts.y[nearest]
+class Inspection:
+    """The tests of each source that a search has `found`."""
+
+    def __init__(
+        self, pair: Pair, image: Array, score: Score, found: Found, quality: Array, threshold: float
+    ) -> None:
+        self.score, self.found, self.quality, self.threshold = score, found, quality, threshold
+        self.sources, epochs = found.sources, (pair.science, pair.reference)
+        test = ShapeTest(image, score, found, [each.details.drop_pixels for each in epochs])
+        self.shapes = [test.of(n) for n in range(len(self.sources))]
+        self.scatter = found.residual / np.sqrt(score.error**2 + found.echoes)
+        self.dithers = {
+            sign: [complex(*each) for each in frame.details.dithers]
+            or repeats.shown_offsets(
+                self.sources[sign * self.sources["flux"] > 0], pair.valid.sum(), score.fwhm
+            )
+            for sign, frame in zip((1, -1), epochs, strict=True)
+        }
+
+    @cached_property
+    def flags(self) -> list[set[str]]:
+        flags = [self._own(*each) for each in zip(self.sources, self.shapes, strict=True)]
+        spoilt = np.array([bool(each) for each in flags], bool)
+        for n in np.flatnonzero(self.found.rounds):
+            if self._is_echo(
+                self.sources[n], self.sources[spoilt & (self.found.rounds < self.found.rounds[n])]
+            ):
+                flags[n].add("echo")
+        return flags
+
+    @property
+    def clean(self) -> Array:
+        return self.sources[[not each for each in self.flags]]
+
+    @property
+    def flagged(self) -> Array:
+        return self.sources[[bool(each) for each in self.flags]]
+
+    def _own(self, source: np.void, shape: Shape) -> set[str]:
+        x, y, size = source["x"], source["y"], abs(source["flux"])
+        column, row = nearest_pixel(x, y, self.quality.shape)
+        core = Box.around(x, y, int(self.score.fwhm / 2))
+        bits = np.bitwise_or.reduce(cut(self.quality, core, DQ.NO_DATA), axis=None)
+        around = cut(self.quality, core.grow(NEAR_MISSING_REACH), DQ.NO_DATA) & DQ.NO_DATA
+        gap = (
+            (around > 0).sum() > GAP_PIXELS
+            or around[[0, -1]].all(1).any()
+            or around[:, [0, -1]].all(0).any()
+        )
+        dithers = self.dithers[int(np.sign(source["flux"]))]
+        partners, scatter = (
+            repeats.partners(source, dithers, self.score),
+            self._scatter_around(x, y),
+        )
+        tests = {
+            "edge": bits & DQ.NO_DATA or (bits & DQ.NEAR_MISSING and gap),
+            "saturated": bits & DQ.SATURATED,
+            "bright_star": size < HALO_SIGMA * self.score.halo[row, column],
+            "dipole": self._is_dipole(source),
+            "sharp": shape.sharp > MARGIN_CHI2,
+            "broad": shape.broad > MARGIN_CHI2,
+            "noisy": scatter > NOISY_SCATTER and size < self.threshold * scatter * source["error"],
+            # Two dithers give only one partner, and a neighbour could lie there by chance.
+            "dither_pattern": partners > 1 or (partners == len(dithers) == 1 and shape.sharp > 0),
+            "rejected": bits & DQ.REJECTED and shape.sharp > 0,
+        }
+        return {name for name, failed in tests.items() if failed}
+
+    def _is_dipole(self, source: np.void) -> bool:
+        reach, least = np.ceil(DIPOLE_IN_FWHM * self.score.fwhm), MAX_RING * abs(source["flux"])
+        box, sign = Box.around(source["x"], source["y"], int(reach)), np.sign(source["flux"])
+        left = -sign * cut(self.found.residual, box)
+        lobes = -sign * self.sources["flux"][distances(self.sources, source) < reach + 1]
+        unlisted = (left > least) & (left > DIPOLE_SIGMA * cut(self.score.error, box, np.inf))
+        return bool((lobes > least).any() or unlisted.any())
+
+    def _is_echo(self, source: np.void, spoilt: Array) -> bool:
+        """Of the PSF's errors around a brighter source, or of the shape of a `spoilt` one."""
+        size = abs(source["flux"])
+        column, row = nearest_pixel(source["x"], source["y"], self.quality.shape)
+        theirs = self.found.echoes[row, column] - (CORE_ERROR * size) ** 2
+        rings = ring_share(self.score, distances(spoilt, source)) * abs(spoilt["flux"])
+        return size**2 < self.threshold**2 * theirs or bool((size < 2 * rings).any())
+
+    def _scatter_around(self, x: float, y: float) -> float:
+        """A robust sigma about zero, so that a smooth residual counts as well as a speckled one."""
+        inner, outer = (radius * self.score.fwhm for radius in RING_IN_FWHM)
+        stamp = cut(self.scatter, Box.around(x, y, int(outer)), np.nan)
+        radius = measure.radii(stamp.shape)
+        ring = stamp[(radius > inner) & (radius < outer) & np.isfinite(stamp)]
+        return 2 * float(np.median(abs(ring))) / stats.IQR_PER_SIGMA if ring.size else 1.0
+
+    def table(
+        self, host_of: Callable[[float, float], dict[str, float]], systematic: float
+    ) -> Array:
+        """`PEAKS`, the strongest first. Fluxes are in MJy/sr times pixels."""
+        peaks, sources = np.zeros(len(self.sources), PEAKS), self.sources
+        for name in ("x", "y", "x_err", "y_err"):
+            peaks[name] = sources[name]
+        peaks["snr"], peaks["flux_err"] = sources["flux"] / sources["error"], sources["error"]
         # Fitting the position too raises the flux by 1 / snr^2 on average.
-        unbiased = value * (1 - snr**-2)
-        evidence = (np.nan,) * len(EVIDENCE)
-        text = ",".join(f for f in FLAGS if f in flags)
-        rows.append((x, y, snr, unbiased, error, *host, *evidence, text))
-    table = np.array(rows, PEAKS)
-    return table[np.argsort(-abs(table["snr"]), kind="stable")]
-
-
-def _scatter_around(significance: Array, x: float, y: float, fwhm: float) -> float:
-    """A robust sigma about zero, so that a smooth residual counts as well as a speckled one."""
-    inner, outer = (radius * fwhm for radius in RING_IN_FWHM)
-    stamp = cut(significance, Box.around(x, y, int(outer)), np.nan)
-    radius = measure.radii(stamp.shape)
-    ring = stamp[(radius > inner) & (radius < outer) & np.isfinite(stamp)]
-    return 2 * float(np.median(abs(ring))) / stats.IQR_PER_SIGMA if ring.size else 1.0
-
-
-def _peaks(flux: Array, error: Array, significance: Array, threshold: float) -> Array:
-    """Rows of x, y, flux and error, the largest flux first."""
-    # A peak between pixels is higher than the pixels around it.
-    rows, columns = np.nonzero(abs(significance) > 0.85 * threshold)
-    if len(rows):
-        top = ndimage.maximum_filter(abs(flux), 3)[rows, columns] == abs(flux[rows, columns])
-        rows, columns = rows[top], columns[top]
-    peaks = []
-    for n in np.argsort(-abs(significance[rows, columns]), kind="stable")[:MAX_PEAKS]:
-        x, y = int(columns[n]), int(rows[n])
-        dx, dy, value = stats.subpixel_peak(flux, x, y)
-        if abs(value) >= threshold * error[y, x]:
-            peaks.append((x + dx, y + dy, value, error[y, x]))
-    return np.array(sorted(peaks, key=lambda peak: -abs(peak[2]))).reshape(-1, 4)
-
-
-def _distinct(peaks: Array, score: Score, threshold: float) -> list[list[float]]:
-    """The peaks that are more than the rings and spikes of a larger one."""
-    fwhm = measure.fwhm(score.psf)
-    radius = measure.radii(score.response.shape).round().astype(int)
-    rings = np.zeros(radius.max() + 1)
-    np.maximum.at(rings, radius, abs(score.response))
-    envelope = np.maximum.accumulate(rings[::-1])[::-1]
-    kept = np.zeros(len(peaks), bool)
-    for n, (x, y, flux, error) in enumerate(peaks):
-        larger = peaks[kept]
-        distance = np.hypot(larger[:, 0] - x, larger[:, 1] - y)
-        lobe = 2 * np.interp(distance, np.arange(len(envelope)), envelope, right=0)
-        # The second term is for things that are not quite the PSF, whose rings differ.
-        share = np.minimum(lobe + 0.1 * (2 * fwhm / np.maximum(distance, 1)) ** 3, DIPOLE_RATIO)
-        echo = share * abs(larger[:, 2])
-        explained = (abs(flux) - echo < 0.6 * threshold * error) & (abs(flux) < 2 * echo)
-        kept[n] = not (explained | (distance < fwhm / 2)).any()
-    return peaks[kept].tolist()
+        peaks["flux"] = sources["flux"] * (1 - peaks["snr"] ** -2)
+        peaks["flux_sys"] = systematic * abs(peaks["flux"])
+        for peak, shape, flags in zip(peaks, self.shapes, self.flags, strict=True):
+            peak["chi2"], peak["defect"] = shape.chi2, shape.sharp
+            if (
+                self.quality[nearest_pixel(peak["x"], peak["y"], self.quality.shape)[::-1]]
+                & DQ.BAD_REGION
+            ):
+                flags = flags | {"bad_region"}
+            peak["flags"] = ",".join(name for name in FLAGS if name in flags)
+            for name, value in host_of(peak["x"], peak["y"]).items():
+                peak[name] = value
+        return peaks[np.argsort(-abs(peaks["snr"]), kind="stable")]

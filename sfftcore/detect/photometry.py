@@ -1,13 +1,18 @@
-"""Forced PSF photometry. The score's flux map is the PSF fit at every place, so it is read off."""
+"""Forced PSF photometry: the candidates' own fit, at places that stay fixed."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.signal import fftconvolve
+from scipy.spatial import KDTree
 
 from sfftcore import stats
+from sfftcore.detect.psffit import SOURCES, PointFitter
+from sfftcore.detect.refocus import SCATTER
+from sfftcore.detect.search import MAX_GROUP, RESOLVED_IN_FWHM, distances
 from sfftcore.image import Array, Box, Stored
 
-RADIUS = stats.LANCZOS + 1
+NEIGHBOUR_IN_FWHM = 6
 
 
 @dataclass(frozen=True)
@@ -20,13 +25,43 @@ class Fluxes:
 
 
 def forced(difference: Stored, x: Array, y: Array) -> Fluxes:
-    """The point sources at these pixels of a pair's difference."""
+    """The point sources at these pixels of a pair's difference.
+
+    Each is fitted together with the other places and the candidates around it.
+    """
     flux, error = np.full((2, len(x)), np.nan)
-    for n in np.flatnonzero(Box.of(difference.shape).holds(x, y)):
-        box = Box.around(x[n], y[n], RADIUS)
+    fitter, peaks = _fitter(difference), difference.table("PEAKS")
+    inside = np.flatnonzero(Box.of(difference.shape).holds(x, y))
+    places = np.zeros(len(peaks) + len(inside), SOURCES)
+    places["x"], places["y"] = np.append(peaks["x"], x[inside]), np.append(peaks["y"], y[inside])
+    tree = KDTree(np.column_stack([places["x"], places["y"]]))
+    for own, n in enumerate(inside, start=len(peaks)):
+        group = [own]
+        for other in sorted(tree.query_ball_point(tree.data[own], NEIGHBOUR_IN_FWHM * fitter.fwhm)):
+            resolved = (
+                distances(places[group], places[other]).min() > RESOLVED_IN_FWHM * fitter.fwhm
+            )
+            if resolved and len(group) < MAX_GROUP:
+                group.append(other)
+        sources = places[group]
+        box = fitter.box(sources)
         score, errors = difference.plane("SCORE", box), difference.plane("FLUX_ERR", box)
-        if np.isfinite(errors[RADIUS, RADIUS]):
-            u, v = x[n] - box.x0, y[n] - box.y0
-            flux[n] = stats.interpolated(score * errors, u, v)(u, v).item()
-            error[n] = errors[RADIUS, RADIUS]
-    return Fluxes(flux, error, abs(flux) * difference.record.get("flux_sys_fraction", 0))
+        pixels = tuple(
+            np.rint(sources[k]).astype(int) - start for k, start in (("y", box.y0), ("x", box.x0))
+        )
+        stamp = np.nan_to_num(stats.patched(score * errors))
+        sources["flux"], sources["error"] = stamp[pixels], errors[pixels]
+        if (known := np.isfinite(sources["error"]))[0]:
+            found = fitter.fit(stamp, box, sources[known], free=False)[0]
+            flux[n], error[n] = found["flux"], found["error"]
+    return Fluxes(flux, error, abs(flux) * (difference.record.get("flux_sys_fraction") or 0))
+
+
+def _fitter(difference: Stored) -> PointFitter:
+    psf, scatter = difference.psf, difference.record.get("psf_scatter")
+    if scatter:
+        return PointFitter(difference.plane("RESPONSE").astype(float), psf, scatter)
+    response = fftconvolve(
+        psf, psf[::-1, ::-1], "same"
+    )  # Format 1 has none: white noise gives this.
+    return PointFitter(response / response.max(), psf, SCATTER)

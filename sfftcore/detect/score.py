@@ -1,6 +1,6 @@
 """The significance of a point source under the noise that a difference really has."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,10 +10,10 @@ from sfftcore import stats
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.difference.decorrelate import Chain, Subtraction, difference_psf
 from sfftcore.difference.noise import squared
-from sfftcore.fourier import stamp_of, transfer
-from sfftcore.image import Array, Box
+from sfftcore.fourier import convolve, half_plane_sum, stamp_of, transfer
+from sfftcore.image import Array, Box, cut
 from sfftcore.match.crossconvolve import fill_missing, lag_window
-from sfftcore.match.mismatch import Mismatch, Scene, fit_mismatch
+from sfftcore.match.mismatch import Mismatch, leftovers
 from sfftcore.psf import measure
 
 REACH = 32  # Pixels out to which the noise's correlation is followed.
@@ -22,15 +22,17 @@ MIN_SKY_PIXELS = 2_000  # With fewer, the noise is taken to be white.
 # source. Where resampling leaves almost none, any error of the PSF would take over the filter.
 SPECTRUM_FLOOR = 0.03
 OUTLIER_SIGMA = 5
+NEAREST_FIRST = np.argsort(measure.radii((5, 5)), axis=None, kind="stable")
 
 
 @dataclass(frozen=True)
 class Score:
     """Maps of the flux that a point source at each pixel would have, in MJy/sr times pixels."""
 
-    flux: Array
-    error: Array  # With the mismatch of constant sources.
-    halo: Array  # The largest flux that could be a star's residual.
+    flux: Array  # Also where there is no data, so that it can be interpolated.
+    error: Array  # With the mismatch of constant sources; NaN where there is no data.
+    halo: Array  # The sigma of nearby stars' residuals.
+    reference: Array  # The same filter's view of the reference.
     psf: Array  # Of the difference, at the centre.
     hot_pixels: list[Array]  # The difference's image of one pixel of each input, at the centre.
     response: Array  # `flux` around a point source of unit flux.
@@ -42,6 +44,40 @@ class Score:
     def significance(self) -> Array:
         return self.flux / self.error
 
+    @cached_property
+    def fwhm(self) -> float:
+        return measure.fwhm(self.psf)
+
+    @cached_property
+    def rings(self) -> Array:
+        """The most that the response reaches at each radius or beyond."""
+        radius = measure.radii(self.response.shape).round().astype(int)
+        rings = np.zeros(radius.max() + 1)
+        np.maximum.at(rings, radius, abs(self.response))
+        return np.maximum.accumulate(rings[::-1])[::-1]
+
+    def error_at(self, x: float, y: float) -> float:
+        """At the nearest pixel that has data."""
+        errors = cut(self.error, Box.around(x, y, 2), np.nan).ravel()[NEAREST_FIRST]
+        return float(next(iter(errors[np.isfinite(errors)]), self.sky_error))
+
+    def refocused(self, change: Array, backend: Backend) -> "Score":
+        """The score for a PSF that is ours convolved with the even stamp `change`."""
+
+        def changed(image: Array) -> Array:
+            return backend.to_host(convolve(backend.xp.asarray(image), change, backend))
+
+        response, psf = changed(changed(self.response)), changed(self.psf)
+        peak = float(response.max())
+        return replace(
+            self,
+            flux=changed(self.flux) / peak,
+            error=self.error / peak**0.5,
+            psf=psf / psf.sum(),
+            response=response / peak,
+            sky_error=self.sky_error / peak**0.5,
+        )
+
 
 def noise_spectrum(covariance: Array, psf: DeviceArray, backend: Backend) -> DeviceArray:
     """The noise power at the frequencies of the transfer function `psf`."""
@@ -50,21 +86,8 @@ def noise_spectrum(covariance: Array, psf: DeviceArray, backend: Backend) -> Dev
     return xp.maximum(power, SPECTRUM_FLOOR * (power * signal).sum() / signal.sum())
 
 
-def half_plane_sum(values: DeviceArray) -> DeviceArray:
-    """The mean over all frequencies, given those of an even-sized real FFT."""
-    total = (
-        2 * values.sum(axis=(-2, -1)) - values[..., 0].sum(axis=-1) - values[..., -1].sum(axis=-1)
-    )
-    return (total / values.shape[-2] ** 2)[..., None, None]
-
-
 def score(
-    subtraction: Subtraction,
-    difference: Array,
-    error: Array,
-    sky: Array,
-    held_out: Mismatch | None,
-    backend: Backend,
+    subtraction: Subtraction, difference: Array, error: Array, sky: Array, backend: Backend
 ) -> Score:
     """Filter by PSF over noise power, with the noise measured on the difference's own `sky`."""
     xp, fft, pair = backend.xp, backend.fft, subtraction.pair
@@ -81,20 +104,21 @@ def score(
 
     image, variance, reference = (
         xp.pad(xp.asarray(np.nan_to_num(each), np.float32), cells.pad)
-        for each in (difference, (error / unit) ** 2, fill_missing(pair)[0])
+        for each in (stats.patched(difference), (error / unit) ** 2, fill_missing(pair)[0])
     )
     taper = xp.asarray(cells.taper())
 
     def work(batch: Box) -> list[DeviceArray]:
-        on_science, on_reference = chain.filters(batch)
-        filters = matched(on_science * chain.science_psf)
+        links = chain.at(batch)
+        filters = matched(chain.point_source(batch, links))
         power = xp.abs(filters) ** 2
         # The variance map gives the noise's level at each pixel, and the spectrum its colour.
         carry = squared(filters, backend) * (half_plane_sum(power * noise) / half_plane_sum(power))
         spectra = [
             fft.rfft2(cells.patches(image, batch, backend) * taper) * filters,
             fft.rfft2(cells.patches(variance, batch, backend)) * carry,
-            fft.rfft2(cells.patches(reference, batch, backend) * taper) * (filters * on_reference),
+            fft.rfft2(cells.patches(reference, batch, backend) * taper)
+            * (filters * links.reference),
         ]
         return [cells.inverse(each, backend) for each in spectra]
 
@@ -104,22 +128,22 @@ def score(
     if sky.sum() >= MIN_SKY_PIXELS and width > stats.NOISELESS:
         flux_variance *= np.float32(width**2)  # Noise on scales past REACH is not in the spectrum.
     response = stamp_of(matched(central) * central, backend)
-    scene = Scene.of(before, before + flux, flux_variance, response, fwhm)
-    mismatch = fit_mismatch(flux, flux_variance, scene, pair.valid & ~scene.near_stars)
-    if held_out is not None:
-        # A variable source is measured against a kernel in which it had no say.
-        mismatch = mismatch.at_least(held_out)
-    typical = stats.sample(flux_variance[sky if sky.any() else pair.valid])
+    left = leftovers(before, flux, flux_variance, response, fwhm, subtraction.fit.stars)
+    typical, middle = (
+        stats.sample(flux_variance[sky if sky.any() else pair.valid]),
+        chain.at(chain.middle),
+    )
     return Score(
-        np.where(pair.valid, flux, np.float32(np.nan)),
-        np.sqrt(flux_variance + scene.variance(mismatch)).astype(np.float32),
-        scene.halo,
+        flux,
+        np.sqrt(flux_variance + left.variance).astype(np.float32),
+        np.sqrt(left.wings),
+        before,
         psf,
-        [stamp_of(each[0], backend) for each in chain.filters(chain.middle)],
+        [stamp_of(each[0], backend) for each in (middle.science, middle.reference)],
         response,
         covariance,
         float(np.sqrt(np.median(typical))) if typical.size else float("nan"),
-        mismatch,
+        left.mismatch,
     )
 
 
@@ -129,9 +153,8 @@ def _covariance(snr: Array, sky: Array, fwhm: float) -> Array:
     snr = np.nan_to_num(snr)
     loud = np.zeros(snr.shape, bool)
     for image in (snr, ndimage.gaussian_filter(snr, fwhm / 2, truncate=3)):
-        loud |= np.abs(image - np.median(stats.sample(image[sky]))) > OUTLIER_SIGMA * stats.width(
-            image[sky]
-        )
+        values = stats.sample(image[sky])
+        loud |= np.abs(image - np.median(values)) > OUTLIER_SIGMA * stats.width(values)
     quiet = sky & ~ndimage.maximum_filter(loud, 2 * int(2 * fwhm) + 1)
     # A small frame affords fewer lags, or the spectrum would be mostly sampling noise.
     reach = int(np.clip(np.sqrt(quiet.sum()) / 12, 3, REACH))

@@ -1,52 +1,101 @@
 """Tells a point source from something sharper or broader, by which template fits better."""
 
+from dataclasses import dataclass
+
 import numpy as np
+import scipy.fft
 
 from sfftcore import backend, stats
-from sfftcore.detect.score import Score, half_plane_sum, noise_spectrum
-from sfftcore.fourier import transfer
-from sfftcore.image import Array, Box, cut
+from sfftcore.detect.score import Score, noise_spectrum
+from sfftcore.detect.search import Found, distances
+from sfftcore.fourier import half_plane_sum, shifted, transfer
+from sfftcore.image import Array, Box, add_stamp, cut
 from sfftcore.psf import measure
 
+RADIUS_IN_FWHM = 12
 SHARP_IN_FWHM = 0.55  # A hot pixel after resampling, or a small cosmic ray.
 BROAD_IN_FWHM = 2.5
-MARGIN_CHI2 = 8.0  # By which another template must beat the PSF.
+WARM_NEIGHBOURS = 0.2  # The share of a hot pixel's excess that each of the four beside it may have.
 # Matching to a much blurrier epoch makes a hot pixel nearly the PSF. It must also fit better by
 # this factor, or a bright transient that is bluer than the PSF's stars would be flagged.
 HOT_PIXEL_RATIO = 1.05
+FIT_IN_FWHM = 2  # The radius of the goodness of fit, which forgives this share of the signal:
+SHAPE_ERROR = 0.05
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The chi-squared by which each rival beats the PSF, and the PSF's own reduced one."""
+
+    sharp: float
+    broad: float
+    chi2: float
 
 
 class ShapeTest:
-    def __init__(self, score: Score) -> None:
-        host, fwhm = backend.cpu(), measure.fwhm(score.psf)
-        self.size = 2 * int(12 * fwhm)
+    """`drops` are the sides of the science's and the reference's detector pixels, on the grid."""
+
+    def __init__(self, difference: Array, score: Score, found: Found, drops: list[float]) -> None:
+        host, fwhm, self.score, self.found = backend.cpu(), score.fwhm, score, found
+        self.size = 2 * scipy.fft.next_fast_len(int(RADIUS_IN_FWHM * fwhm), real=True)
         psf = transfer(score.psf, self.size, host)
         noise = noise_spectrum(score.covariance, psf, host)
-        frequency = np.add.outer(np.fft.fftfreq(self.size) ** 2, np.fft.rfftfreq(self.size) ** 2)
+        fy, fx = np.fft.fftfreq(self.size)[:, None], np.fft.rfftfreq(self.size)
 
         def gaussian(width_in_fwhm: float) -> Array:
-            return np.exp(
-                -2 * (np.pi * width_in_fwhm * fwhm / measure.FWHM_PER_SIGMA) ** 2 * frequency
-            )
+            sigma = width_in_fwhm * fwhm / measure.FWHM_PER_SIGMA
+            return np.exp(-2 * (np.pi * sigma) ** 2 * (fx**2 + fy**2))
 
-        hot = [transfer(stamp, self.size, host) for stamp in score.hot_pixels]
+        hot = []
+        for stamp, drop in zip(score.hot_pixels, drops, strict=True):
+            pixel, drop = transfer(stamp, self.size, host), drop or 1.0
+            drizzled = pixel * np.sinc(drop * fx) * np.sinc(drop * fy) * np.sinc(fx) * np.sinc(fy)
+            around = np.cos(2 * np.pi * drop * fx) + np.cos(2 * np.pi * drop * fy)
+            hot += [pixel, drizzled, drizzled * (1 + 2 * WARM_NEIGHBOURS * around)]
         templates = np.array([psf, gaussian(SHARP_IN_FWHM), psf * gaussian(BROAD_IN_FWHM), *hot])
-        self.filters = (
-            templates.conj() / noise / np.sqrt(half_plane_sum(abs(templates) ** 2 / noise))
-        )
+        powers = half_plane_sum(abs(templates) ** 2 / noise)
+        self.filters = (templates.conj() / noise / np.sqrt(powers)).astype(np.complex64)
+        # After it, the noise of a pixel is that of the fitted flux.
+        held = half_plane_sum(transfer(score.covariance, self.size, host).real / noise)
+        self.whitening = (noise * powers[0] * held) ** -0.5
         edge = np.clip(np.hanning(self.size) * 2, 0, 1)
-        self.window = np.outer(edge, edge)
+        self.window = np.outer(edge, edge).astype(np.float32)
+        self.core = np.pad(measure.radii((self.size - 1,) * 2), (1, 0), constant_values=np.inf)
+        self.core = self.core < FIT_IN_FWHM * fwhm
+        self.psf, self.left = measure.core(score.psf, self.size // 2), difference.copy()
+        for source in found.sources:
+            self._add(self.left, Box.of(difference.shape), source, -1)
 
-    def flags(self, difference: Array, x: int, y: int, significance: float) -> list[str]:
-        middle = self.size // 2
-        stamp = np.nan_to_num(cut(difference, Box.around(x, y, middle))[:-1, :-1])
-        stamp = (stamp - np.median(stamp)) * self.window * np.sign(significance)
-        maps = np.fft.irfft2(np.fft.rfft2(stamp) * self.filters)
+    def _add(self, image: Array, area: Box, source: np.void, sign: int) -> None:
+        x, y = source["x"], source["y"]
+        stamp = sign * source["flux"] * shifted(self.psf, x - round(x), y - round(y))
+        add_stamp(image, stamp, Box.around(x, y, self.size // 2).relative_to(area))
+
+    def _spectrum(self, stamp: Array) -> Array:
+        stamp = np.nan_to_num(stamp[:-1, :-1])
+        return scipy.fft.rfft2((stamp - np.median(stamp)) * self.window)
+
+    def of(self, n: int) -> Shape:
+        """Of the source at this index, with what was only found after it left in the image."""
+        sources, rounds, middle = self.found.sources, self.found.rounds, self.size // 2
+        source = sources[n]
+        box, sigma = (
+            Box.around(source["x"], source["y"], middle),
+            self.score.error_at(source["x"], source["y"]),
+        )
+        stamp, snr = cut(self.left, box), source["flux"] / sigma
+        white = scipy.fft.irfft2(self._spectrum(stamp) * self.whitening)[self.core] / sigma
+        later = (rounds > rounds[n]) & (distances(sources, source) < middle)
+        for each in (source, *sources[later]):
+            self._add(stamp, box, each, 1)
+        maps = scipy.fft.irfft2(self._spectrum(stamp * np.sign(snr)) * self.filters)
         near = middle + np.linspace(-1, 1, 9)
         point, sharp, broad, *hot = (
-            stats.interpolated(m, middle, middle)(near, near).max() for m in maps
+            max(stats.interpolated(m, middle, middle)(near, near).max(), 1e-30) for m in maps
         )
-        limit = point**2 * (1 + MARGIN_CHI2 / significance**2)
-        hot = [fit for fit in hot if fit > HOT_PIXEL_RATIO * point]
-        rivals = {"sharp": max([sharp, *hot]), "broad": broad}
-        return [name for name, fit in rivals.items() if fit > 0 and fit**2 > limit]
+        best = max(hot)
+        sharp = max(sharp, best if best > HOT_PIXEL_RATIO * point else min(best, point))
+        return Shape(
+            *(((rival / point) ** 2 - 1) * snr**2 for rival in (sharp, broad)),
+            float(white @ white / (white.size + (SHAPE_ERROR * snr) ** 2)),
+        )

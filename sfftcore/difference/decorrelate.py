@@ -1,6 +1,8 @@
 """Subtraction (equation 21) and the spatially varying decorrelation kernel Q (22 and 23)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from sfftcore.match.crossconvolve import FADE, cross_convolve, faded, fill_missi
 from sfftcore.match.fitted import Fit
 from sfftcore.match.starfit import subtract_stars
 from sfftcore.options import DecorrelationOptions, Settings
+from sfftcore.psfmap import PsfMap
 
 
 @dataclass(frozen=True)
@@ -30,16 +33,24 @@ class Subtraction:
         return Cells(self.pair.shape, self.options.cell, margin)
 
 
+class Links(NamedTuple):
+    """Transfer functions in a batch of cells, as [cell, y, x]."""
+
+    q: DeviceArray
+    kernel: DeviceArray
+    science: DeviceArray  # The whole chain on the science image: a = P_R Q.
+    reference: DeviceArray  # And on the reference: b = P_S K Q.
+
+
 class Chain:
     """The transfer functions of a `Subtraction` in each cell, as [cell, y, x]."""
 
     def __init__(self, subtraction: Subtraction, cells: Cells, backend: Backend) -> None:
         self.subtraction, self.cells, self.backend = subtraction, cells, backend
         pair, filters = subtraction.pair, subtraction.fit.filters
-        self.on_science = transfer(filters.on_science, cells.size, backend)
-        self.on_reference = transfer(filters.on_reference, cells.size, backend)
+        self.on_reference, self.on_science = map(self._spectra, filters.maps(pair))
         self.whitening = transfer(filters.whitening, cells.size, backend).real
-        self.science_psf = transfer(pair.science.psf, cells.size, backend)
+        self.science_psf = self._spectra(pair.science.psfs)
         science, reference = (
             np.nan_to_num(cells.sky_sigma(frame), nan=frame.sky_sigma)
             for frame in (pair.science, pair.reference)
@@ -50,21 +61,42 @@ class Chain:
         row, column = (n // 2 // subtraction.options.cell for n in pair.shape)
         self.middle = Box.around(column, row, 0)
 
-    def at(self, batch: Box) -> tuple[DeviceArray, DeviceArray]:
-        """Q, and P_S K: the reference's filter before Q."""
+    def _spectra(self, psfs: PsfMap) -> Callable[[Box], DeviceArray]:
+        xp = self.backend.xp
+        spectra = xp.stack([transfer(each, self.cells.size, self.backend) for each in psfs.stamps])
+
+        def at(batch: Box) -> DeviceArray:
+            weights = psfs.weights_at(*self.places[:, *batch.slices].reshape(2, -1))
+            return xp.tensordot(xp.asarray(weights.T, np.complex64), spectra, 1)
+
+        return at if len(spectra) > 1 else lambda batch: spectra
+
+    def at(self, batch: Box) -> Links:
         xp, options = self.backend.xp, self.subtraction.options
         kernels = self.subtraction.fit.kernel.at(*self.places[:, *batch.slices].reshape(2, -1))
-        matched = transfers(kernels, self.cells.size, self.backend) * self.on_reference
-        if not options.enabled:
-            return xp.ones(matched.shape, np.float32) * self.whitening, matched
-        ratio = xp.asarray(self.variance_ratio[batch.slices].reshape(-1, 1, 1), np.float32)
-        power = xp.abs(self.on_science) ** 2 + ratio * xp.abs(matched) ** 2
-        return decorrelator(power, options.floor, self.backend), matched
+        kernel = transfers(kernels, self.cells.size, self.backend)
+        on_science, matched = self.on_science(batch), kernel * self.on_reference(batch)
+        if options.enabled:
+            ratio = xp.asarray(self.variance_ratio[batch.slices].reshape(-1, 1, 1), np.float32)
+            power = xp.abs(on_science) ** 2 + ratio * xp.abs(matched) ** 2
+            q = decorrelator(power, options.floor, self.backend)
+        else:
+            q = xp.ones(matched.shape, np.float32) * self.whitening
+        return Links(q, kernel, q * on_science, q * matched)
 
-    def filters(self, batch: Box) -> tuple[DeviceArray, DeviceArray]:
-        """The whole chain: a = P_R Q on the science image and b = P_S K Q on the reference."""
-        q, matched = self.at(batch)
-        return q * self.on_science, q * matched
+    def point_source(self, batch: Box, links: Links | None = None) -> DeviceArray:
+        """The transfer function of a point source that has changed.
+
+        A whitened fit's kernel is the ratio of the two PSFs' errors. Each PSF is blamed for its
+        share of that, by how uncertain it is.
+        """
+        links, pair = links or self.at(batch), self.subtraction.pair
+        point = links.science * self.science_psf(batch)
+        if self.subtraction.fit.filters.whitening.size == 1:
+            return point
+        ours, theirs = (frame.details.psf_error**2 for frame in (pair.science, pair.reference))
+        blur = self.backend.xp.abs(links.kernel)
+        return point * (blur / blur[:, :1, :1]) ** float(ours / (ours + theirs))
 
 
 def decorrelator(power: DeviceArray, floor: float, backend: Backend) -> DeviceArray:
@@ -82,7 +114,9 @@ def difference(subtraction: Subtraction, backend: Backend) -> Array:
     # Every filter has unit sum, so the background can go first, and leave no step at the edge.
     science -= fit.kernel.background().astype(np.float32)
     reference, science = faded(reference, known), faded(science, known)
-    reference, raw = cross_convolve(reference, science, fit.filters, backend, cells.pad - FADE)
+    reference, raw = cross_convolve(
+        (reference, science), pair, fit.filters, backend, cells.pad - FADE
+    )
     raw -= fit.kernel.apply(reference, backend, cells.pad)
     subtract_stars(fit.stars, reference, raw, cells.pad, backend)
     del reference, science
@@ -96,7 +130,7 @@ def decorrelate(raw: DeviceArray, subtraction: Subtraction, backend: Backend) ->
 
     def work(batch: Box) -> list[DeviceArray]:
         spectra = backend.fft.rfft2(cells.patches(raw, batch, backend) * taper)
-        spectra *= chain.at(batch)[0] / chain.whitening
+        spectra *= chain.at(batch).q / chain.whitening
         return [cells.inverse(spectra, backend)]
 
     (image,) = cells.blend(work, 1, pair.valid, backend, "decorrelation")
@@ -108,5 +142,5 @@ def difference_psf(subtraction: Subtraction, backend: Backend) -> Array:
     pair, side = subtraction.pair, subtraction.options.cell
     cells = subtraction.cells(max(subtraction.options.margin, (len(pair.science.psf) - side) // 2))
     chain = Chain(subtraction, cells, backend)
-    psf = stamp_of(chain.filters(chain.middle)[0][0] * chain.science_psf, backend)
+    psf = stamp_of(chain.point_source(chain.middle)[0], backend)
     return psf / psf.sum()

@@ -1,11 +1,15 @@
-"""The error map of a difference, for independent input pixels (section 4.2.5)."""
+"""The error map of a difference (section 4.2.5)."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.difference.cells import Cells
 from sfftcore.difference.decorrelate import Chain, Subtraction
+from sfftcore.fourier import half_plane_sum
 from sfftcore.image import Array, Box
+from sfftcore.match.colour import correlations, noise_power
 from sfftcore.options import NoiseOptions
 
 # The filters a and b are nearly delta functions, and wrapping white noise around a patch keeps
@@ -23,7 +27,11 @@ def squared(filters: DeviceArray, backend: Backend) -> DeviceArray:
 def error_map(
     subtraction: Subtraction, options: NoiseOptions, seed: int, backend: Backend
 ) -> Array:
-    """The 1-sigma error of each pixel: var_S (x) a^2 + var_R (x) b^2, or its Monte Carlo estimate."""
+    """The 1-sigma error of each pixel: var_S (x) a^2 + var_R (x) b^2, or its Monte Carlo estimate.
+
+    That sum is exact for independent pixels. With it as a control, samples are needed only for the
+    factor by which the pixels' correlation changes each of its terms.
+    """
     xp, fft, pair = backend.xp, backend.fft, subtraction.pair
     cells = Cells(pair.shape, 3 * subtraction.options.cell // 2, MARGIN)
     chain = Chain(subtraction, cells, backend)
@@ -33,32 +41,47 @@ def error_map(
         for f in (pair.science, pair.reference)
     ]
 
-    def exact(batch: Box) -> list[DeviceArray]:
-        spectra = sum(
-            fft.rfft2(cells.patches(error, batch, backend) ** 2) * squared(filters, backend)
-            for error, filters in zip(errors, chain.filters(batch), strict=True)
-        )
-        return [cells.inverse(spectra, backend)]
+    controlled = options.method == "montecarlo" and options.control
+    if controlled:
+        colours = [noise_power(each, cells.size, backend) for each in correlations(pair)[::-1]]
 
-    def monte_carlo(batch: Box) -> list[DeviceArray]:
-        filters = xp.stack(chain.filters(batch))
+    def filters_in(batch: Box) -> DeviceArray:
+        links = chain.at(batch)
+        return xp.stack([links.science, links.reference])
+
+    def samples(batch: Box, filters: DeviceArray) -> Iterator[DeviceArray]:
+        """Spectra of independent noise after the filters, as [sample, epoch, cell, y, x]."""
         regions = xp.stack([cells.region(error, batch) for error in errors])
         # Seeded by the batch's place, so that neither order nor thread count matters.
         stream = np.random.SeedSequence([seed, batch.y0, batch.x0]).generate_state(1, np.uint64)
         random = xp.random.default_rng(int(stream[0]))
         at_once = max(1, backend.batch_bytes // (3 * filters.nbytes))
-        total = 0
         for done in range(0, options.samples, at_once):
             count = min(at_once, options.samples - done)
             noise = random.standard_normal((count, *regions.shape), dtype=np.float32)
             noise *= regions
             spectra = fft.rfft2(cells.split(noise, backend))
             spectra *= filters
-            samples = cells.inverse(spectra[:, 0] - spectra[:, 1], backend)
-            total = total + (samples * samples).sum(axis=0)
+            yield spectra
+
+    def exact(batch: Box) -> list[DeviceArray]:
+        filters = filters_in(batch)
+        variances = xp.stack([cells.patches(error, batch, backend) ** 2 for error in errors])
+        spectra = fft.rfft2(variances) * squared(filters, backend)
+        if controlled:
+            power = sum((xp.abs(each) ** 2).sum(axis=0) for each in samples(batch, filters))
+            correlated = half_plane_sum(power * xp.stack(colours)[:, None])
+            spectra *= correlated / xp.maximum(half_plane_sum(power), 1e-30)
+        return [cells.inverse(spectra.sum(axis=0), backend)]
+
+    def plain(batch: Box) -> list[DeviceArray]:
+        total = 0
+        for spectra in samples(batch, filters_in(batch)):
+            noise = cells.inverse(spectra[:, 0] - spectra[:, 1], backend)
+            total = total + (noise * noise).sum(axis=0)
         return [total / options.samples]
 
-    work = exact if options.method == "exact" else monte_carlo
+    work = exact if options.method == "exact" or controlled else plain
     (variance,) = cells.blend(work, 1, pair.valid, backend, "noise")
     error = np.sqrt(np.maximum(variance, 0)) * np.float32(pair.sky_sigma)
     return np.where(pair.valid, error, np.float32(np.nan))

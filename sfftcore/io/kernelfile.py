@@ -12,7 +12,6 @@ from sfftcore.io.files import PathLike, atomic, plain
 from sfftcore.io.product import Record, open_product, primary, record_hdu
 from sfftcore.match.crossconvolve import Filters
 from sfftcore.match.fitted import Fit, MosaicKernel
-from sfftcore.match.mismatch import Mismatch
 from sfftcore.match.starfit import StarKernel
 from sfftcore.sfft.basis import Axis, Basis
 from sfftcore.sfft.kernel import Kernel, Model
@@ -35,9 +34,7 @@ def write_kernel(path: PathLike, tiling: Tiling, tile_fits: Sequence[Fit], recor
             axes = basis and {"y": _describe(basis.y), "x": _describe(basis.x)}
             kernel.header[name[:8].upper()] = json.dumps(axes)
         facts = {name: getattr(fit, name) for name in FACTS}
-        kernel.header["FIT"] = json.dumps(
-            plain({**facts, "mismatch": fit.mismatch and vars(fit.mismatch)})
-        )
+        kernel.header["FIT"] = json.dumps(plain(facts))
         kernel.header["STARS"] = json.dumps([[star.x, star.y, star.radius] for star in fit.stars])
         hdus.append(kernel)
         if fit.stars:
@@ -91,8 +88,8 @@ def read_kernel(path: PathLike) -> MosaicKernel:
                 model, hdu.data.astype(float), hdus["EXTRA", hdu.ver].data.astype(float)
             )
             filters = Filters(psfs[0], psfs[1], hdus["WHITENING", hdu.ver].data.astype(float))
-            facts = json.loads(hdu.header["FIT"])
-            facts["mismatch"] = facts["mismatch"] and Mismatch(**facts["mismatch"])
+            stored = json.loads(hdu.header["FIT"])
+            facts = {name: stored[name] for name in FACTS}
             stars = [
                 StarKernel(x, y, radius, hdus["STARS", hdu.ver].data[n].astype(float))
                 for n, (x, y, radius) in enumerate(json.loads(hdu.header["STARS"]))

@@ -9,6 +9,7 @@ from sfftcore import stats
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.fourier import convolve, stamp_of, transfer
 from sfftcore.image import Array, Box, Pair
+from sfftcore.psfmap import PsfMap
 
 IDENTITY = np.ones((1, 1))
 WHITENING_RADIUS = 40  # Pixels. What this truncation leaves is whitened later, cell by cell.
@@ -30,6 +31,18 @@ class Filters:
         if cross_convolve:
             return cls(pair.science.psf, pair.reference.psf, IDENTITY)
         return cls(IDENTITY, IDENTITY, IDENTITY)
+
+    def maps(self, pair: Pair) -> tuple[PsfMap, PsfMap]:
+        """`on_reference` and `on_science` at each place."""
+        if self.on_science.size == 1:
+            return PsfMap.constant(IDENTITY), PsfMap.constant(IDENTITY)
+        return pair.science.psfs, pair.reference.psfs
+
+    def point_source(self, pair: Pair, backend: Backend) -> Array:
+        """The image of a new point source after these filters."""
+        stamps = pair.science.psf, self.on_science, self.whitening
+        psf, other, whitening = (transfer(stamp, WHITENING_GRID, backend) for stamp in stamps)
+        return stamp_of(psf * other * whitening, backend)
 
     def whitened(self, pair: Pair, floor: float, backend: Backend) -> "Filters":
         """With one decorrelation kernel for the whole frame, as if the matching kernel were 1."""
@@ -97,27 +110,35 @@ def faded(image: Array, known: Array) -> Array:
 
 
 def cross_convolve(
-    reference: Array, science: Array, filters: Filters, backend: Backend, pad: int = 0
+    images: tuple[Array, Array], pair: Pair, filters: Filters, backend: Backend, pad: int = 0
 ) -> tuple[DeviceArray, DeviceArray]:
-    """R* and S* on the device, from filled images, out to `pad` pixels past the frame.
+    """R* and S* on the device, out to `pad` pixels past the pair's filled, maybe padded, `images`.
 
     Decorrelation is nearly a deconvolution, and would ring on an edge where these were cut off.
     """
+    xp, border = backend.xp, (len(images[0]) - pair.shape[0]) // 2
 
-    def work(task: tuple[Array, Array]) -> DeviceArray:
-        image, psf = task
-        psf = convolve(
-            backend.xp.asarray(psf), filters.whitening, backend, len(filters.whitening) // 2
-        )
-        return convolve(backend.xp.asarray(image), backend.to_host(psf), backend, pad)
+    def work(task: tuple[Array, PsfMap]) -> DeviceArray:
+        (image, psfs), total = task, 0
+        for n, psf in enumerate(psfs.stamps):
+            psf = convolve(xp.asarray(psf), filters.whitening, backend, len(filters.whitening) // 2)
+            share = image * _weight(psfs, n, pair.shape, border) if len(psfs.stamps) > 1 else image
+            total = total + convolve(xp.asarray(share), backend.to_host(psf), backend, pad)
+        return total
 
-    first, second = backend.map(
-        work, [(reference, filters.on_reference), (science, filters.on_science)]
-    )
+    first, second = backend.map(work, list(zip(images, filters.maps(pair), strict=True)))
     return first, second
+
+
+def _weight(psfs: PsfMap, n: int, shape: tuple[int, int], border: int) -> Array:
+    """The weight of one stamp at every pixel of a frame and its border."""
+    (x0, y0), (rows, columns) = psfs.origin, shape
+    weight = stats.enlarged(psfs.weights[n], psfs.cell, (rows, columns), (y0, x0))
+    return np.pad(weight, border, "edge")
 
 
 def convolved_pair(pair: Pair, enabled: bool, backend: Backend) -> tuple[Array, Array]:
     """R* and S* on the host; or just the filled images, if cross-convolution is not `enabled`."""
-    reference, science = cross_convolve(*fill_missing(pair), Filters.of(pair, enabled), backend)
+    filters = Filters.of(pair, enabled)
+    reference, science = cross_convolve(fill_missing(pair), pair, filters, backend)
     return backend.to_host(reference), backend.to_host(science)

@@ -1,4 +1,4 @@
-"""Kernels fitted without a fold of the sources, and judged on that fold."""
+"""The paper's kernel, fitted without a fold of the sources and judged on that fold."""
 
 from collections.abc import Callable
 from copy import copy
@@ -38,78 +38,38 @@ class CrossValidation:
         stop: Stop,
         backend: Backend,
     ) -> None:
-        self.model, self.folds, self.stop, self.backend = model, folds, stop, backend
-        self.reference, self.science = images
-        self.weight, self.sky = weight, sky
+        self.stop, self.backend = stop, backend
         self.present = np.unique(folds[weight > 0]).tolist()
         error = np.where(reference_error > 0, reference_error, 0)
         noise = _reference_noise(images, error, sky, model.half_width)
         self.operators, self.vectors = [], []
         for fold in self.present:
-            weights = self._weights(fold)
+            weights = weight * folding.share(folds, fold)
             matrix, vector = normal.normal_equations(model, *images, weights, backend)
             self.operators.append(Operator(matrix, backend))
             self.vectors.append(vector + normal.noise_pull(model, noise, weights * error, backend))
-        self._changes = [normal.Vector(0, 0, 0.0)] * len(self.present)
-        self._sky_terms = normal.sky_terms(model, self.science - self.reference, sky, backend)
-        self.removed = np.zeros((), np.float32)
+        self._sky_terms = normal.sky_terms(model, images[1] - images[0], sky, backend)
         self._modes: Modes | None = None
         self._starts: list[Kernel | None] = [None] * len(self.present)
 
-    def _weights(self, fold: int) -> Array:
-        return self.weight * folding.share(self.folds, fold)
-
-    def remove(self, light: Array) -> None:
-        """From now on, fit the science image less this `light`."""
-        self.removed, self._changes = light, []
-        for fold in self.present:
-            weights = self._weights(fold)
-            change = normal.right_side(self.model, self.reference, -light, weights, self.backend)
-            lit = light != 0
-            overlap = (weights**2 * light * (self.science - self.reference))[lit].sum(dtype=float)
-            self._changes.append(
-                normal.Vector(change.pixels, change.extra, change.squares - 2 * overlap)
-            )
-
-    def fit(self, penalty: Penalty, without: int | None = None) -> tuple[Kernel, int]:
-        """The kernel from every fold but the one at index `without`, and its iterations."""
-        kept = [n for n in range(len(self.present)) if n != without]
+    def held_out(self, penalty: Penalty, fold: int) -> Kernel:
+        """The kernel from every fold but the one at this index."""
+        kept = [n for n in range(len(self.present)) if n != fold]
         operator = copy(reduce(add, (self.operators[n] for n in kept)))
-        vector = reduce(add, (self.vectors[n] + self._changes[n] for n in kept))
+        vector = reduce(add, (self.vectors[n] for n in kept))
         operator.matrix, vector = normal.with_sky(operator.matrix, vector, self._sky_terms)
         if self._modes is None:
             self._modes = Modes.of(operator.matrix, penalty, self.backend)
         solver = Iterative(operator, penalty, self._modes)
-        if without is None:
-            return solver.solve(vector, self.stop, self._starts[0])
-        kernel, iterations = solver.solve(vector, self.stop, self._starts[without])
-        self._starts[without] = kernel
-        return kernel, iterations
-
-    def held_out(self, penalty: Penalty) -> list[Kernel]:
-        return [self.fit(penalty, n)[0] for n in range(len(self.present))]
+        self._starts[fold] = kernel = solver.solve(vector, self.stop, self._starts[fold])[0]
+        return kernel
 
     def loss(self, penalty: Penalty) -> float:
-        """The weighted sum of squares that each fold keeps under the others' kernel."""
+        """The sum of squares that each fold keeps under the others' kernel."""
         return sum(
-            self.operators[n].residual(kernel, self.vectors[n] + self._changes[n])
-            for n, kernel in enumerate(self.held_out(penalty))
+            operator.residual(self.held_out(penalty, n), self.vectors[n])
+            for n, operator in enumerate(self.operators)
         )
-
-    def residual(self, penalty: Penalty) -> Array:
-        """The difference image in which no source has had a say in its own kernel."""
-        xp, result = self.backend.xp, self.science - self.reference
-        for fold, kernel in zip(self.present, self.held_out(penalty), strict=True):
-            here = self.folds == fold
-            matched = kernel.apply(xp.asarray(self.reference), self.backend, near=here)
-            result[here] = (self.science - self.backend.to_host(matched) - kernel.background())[
-                here
-            ]
-        return result
-
-    @property
-    def possible(self) -> bool:
-        return len(self.present) > 1
 
     def choose(
         self, penalty: Callable[[float], Penalty], first: float
@@ -118,7 +78,7 @@ class CrossValidation:
 
         The search walks downhill from `first`, to one step past the least loss.
         """
-        if not self.possible:
+        if len(self.present) < 2:
             return first, []
         losses = {0: self.loss(penalty(first))}
         for direction in (1, -1):
@@ -126,7 +86,7 @@ class CrossValidation:
             while min(losses, key=losses.__getitem__) == step and abs(step) < MAX_STEPS:
                 step += direction
                 losses[step] = self.loss(penalty(first * STEP**step))
-        unfitted = sum(each.squares for each in (*self.vectors, *self._changes)) or 1.0
+        unfitted = sum(each.squares for each in self.vectors) or 1.0
         curve = [(first * STEP**step, float(losses[step] / unfitted)) for step in sorted(losses)]
         return min(curve, key=lambda point: point[1])[0], curve
 

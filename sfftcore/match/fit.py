@@ -1,4 +1,4 @@
-"""Fits the matching kernel of a pair: by the paper's loss, or whitened and cross-validated."""
+"""Fits the matching kernel of a pair: by the paper's loss, or whitened and source by source."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,14 +8,14 @@ from scipy import ndimage
 
 from sfftcore import stats
 from sfftcore.backend import Backend
-from sfftcore.fourier import convolve
 from sfftcore.image import Array, Pair
-from sfftcore.match import folds
+from sfftcore.match import brightstars, folds
 from sfftcore.match.crossconvolve import Filters, cross_convolve, fill_missing
 from sfftcore.match.crossvalidate import CrossValidation
+from sfftcore.match.evidence import gather
 from sfftcore.match.fitted import Fit
+from sfftcore.match.pooling import pool
 from sfftcore.match.starfit import fit_stars
-from sfftcore.match.variables import VariableFinder
 from sfftcore.options import PAPER_LAMBDA, KernelOptions
 from sfftcore.psf import measure
 from sfftcore.sfft import normal, penalty
@@ -26,12 +26,9 @@ from sfftcore.sfft.solver import Stop, solve
 SOURCE_SIGMA = 5  # A peak this high in the smoothed reference counts as a source.
 FEW_SOURCES = 12  # Two for each term of a quadratic scale.
 MIN_PIXELS = 20
-SKY_CLIP_SIGMA = 4
+SKY_CLIP_SIGMA, SKY_CELL = 4, 32
 MAX_GAIN_SQUARED = 1e5  # Of decorrelation at the default floor: how much it can magnify an error.
-# The whitened fit leaves little to magnify, and gains a digit every few iterations.
-WHITENED_GAIN_SQUARED, WHITENED_WINDOW = 100, 3
 WHITENING_FLOOR = 1e-3  # Modes that the PSFs pass less of hold more model error than signal.
-FIRST_STRENGTH = 3e-3  # Where the search for the whitened fit's strength starts.
 
 
 def fit_kernel(
@@ -51,16 +48,14 @@ def fit_kernel(
     if options.variation.form == "none" or mask.sum() < MIN_PIXELS:
         return fit
     model = Model.of(options, pair.shape)
+    if options.objective == "whitened":
+        return _fit_whitened(fit, model, pair, mask, options, backend)
     difference = science - reference
     spread = stats.width(difference[pair.valid])
     middle = np.median(stats.sample(difference[pair.valid]))
     sky = pair.valid & ~mask & (np.abs(difference - middle) <= SKY_CLIP_SIGMA * spread)
     # The loss that is still to gain is the sum of squares of the difference's remaining error.
     excess = (options.tolerance * pair.sky_sigma) ** 2 * int(mask.sum())
-    if options.objective == "whitened":
-        stop = Stop(excess / WHITENED_GAIN_SQUARED, options.max_iterations, WHITENED_WINDOW)
-        return _fit_whitened(fit, model, pair, mask, sky, options, stop, backend)
-
     simpler = _supported(model, sources, float(pair.valid.mean()))
     fit = replace(fit, few_sources=fit.few_sources or simpler != model)
     stop = Stop(excess / MAX_GAIN_SQUARED, options.max_iterations)
@@ -88,61 +83,55 @@ def fit_kernel(
 
 
 def _fit_whitened(
-    fit: Fit,
-    model: Model,
-    pair: Pair,
-    mask: Array,
-    sky: Array,
-    options: KernelOptions,
-    stop: Stop,
-    backend: Backend,
+    fit: Fit, model: Model, pair: Pair, mask: Array, options: KernelOptions, backend: Backend
 ) -> Fit:
     """Least squares where the noise is white and of unit variance, as the result is judged."""
     filters = fit.filters.whitened(pair, WHITENING_FLOOR, backend)
-    reference, science = map(backend.to_host, cross_convolve(*fill_missing(pair), filters, backend))
-    psf = backend.xp.asarray(pair.science.psf)
-    for stamp in (filters.on_science, filters.whitening):
-        psf = convolve(psf, stamp, backend, pad=len(stamp) // 4)
-    psf = backend.to_host(psf)
-    weight = mask * folds.variance_weights(pair, reference, science, model.half_width)
-    dealt = folds.deal(reference, mask, pair.sky_sigma, model.half_width)
-    validation = CrossValidation(
-        model, (reference, science), weight, dealt, sky, pair.reference.error, stop, backend
+    reference, science = map(
+        backend.to_host, cross_convolve(fill_missing(pair), pair, filters, backend)
     )
-    prior = partial(penalty.compact, model, fwhm=measure.fwhm(psf), variance=pair.sky_sigma**2)
-
-    finder = VariableFinder(pair, (reference, science), psf, mask, backend)
-
-    def protected(fit: Fit, strength: float) -> Fit:
-        if not (options.protect_variables and validation.possible):
-            return fit
-        light, count, mismatch = finder.find(validation.residual(prior(strength)))
-        validation.remove(light)
-        return replace(fit, variables=count, mismatch=mismatch)
-
-    strength = options.regularization
-    fit = protected(fit, FIRST_STRENGTH if isinstance(strength, str) else strength)
-    if isinstance(strength, str):
-        strength, curve = validation.choose(prior, FIRST_STRENGTH)
-        fit = replace(fit, curve=curve)
-    # Again, now that the first variables no longer pull on the kernels that judge the others.
-    fit = protected(fit, strength)
-    kernel, iterations = validation.fit(prior(strength))
-    scene, stars = finder.scene, []
-    if options.star_kernels and len(scene.stars):
-        matched = kernel.apply(
-            backend.xp.asarray(reference), backend, near=ndimage.maximum_filter(scene.near_stars, 9)
-        )
-        residual = science - backend.to_host(matched) - kernel.background() - validation.removed
-        stars = fit_stars(scene.stars, reference, residual, finder.pixel_variance, scene.fwhm)
+    fit = replace(fit, kernel=Kernel.identity(model), filters=filters)
+    if evidence := gather(pair, (reference, science), filters, mask, model.half_width, backend):
+        # The chi-squared that is still to gain, if each source were off by the tolerance.
+        stop = Stop(options.tolerance**2 * len(evidence.x), options.max_iterations)
+        strength = None if isinstance(options.regularization, str) else options.regularization
+        pooled = pool(evidence, model, strength, options.protect_variables, stop, backend)
+        fit = replace(fit, **vars(pooled))
+    fit = replace(fit, kernel=_with_background(fit.kernel, reference, science, pair.valid))
+    if not options.star_kernels:
+        return fit
+    psf = filters.point_source(pair, backend)
+    variance = np.where(pair.valid, pair.reference.error**2 + pair.science.error**2, np.inf)
+    flux_error = np.sqrt(variance / np.float32((psf**2).sum()))
+    stars = brightstars.find_stars(reference, science, flux_error, psf, measure.fwhm(psf))
     return replace(
-        fit,
-        kernel=kernel,
-        filters=filters,
-        stars=stars,
-        regularization=strength,
-        iterations=iterations,
+        fit, stars=fit_stars(stars, fit.kernel, (reference, science), variance, psf, backend)
     )
+
+
+def _with_background(kernel: Kernel, reference: Array, science: Array, valid: Array) -> Kernel:
+    """The kernel with the background that the medians of its residual's cells show."""
+    model, (y, x) = kernel.model, np.mgrid[: valid.shape[0] : SKY_CELL, : valid.shape[1] : SKY_CELL]
+    x, y = (each.ravel() + (SKY_CELL - 1) / 2 for each in (x, y))
+    old, change = (
+        stats.cell_quantile(
+            stats.binned(np.where(valid, image, np.nan)[::2, ::2], SKY_CELL // 2), 0.5
+        )
+        for image in (reference, science - reference)
+    )
+    levels = change.ravel() - (kernel.at(x, y).sum(axis=(1, 2)) - 1) * old.ravel()
+    known = np.isfinite(levels)
+    if not known.any():
+        return kernel
+    middle = np.median(levels[known])
+    known &= ~(abs(levels - middle) > SKY_CLIP_SIGMA * stats.width(levels))
+    terms = np.linalg.lstsq(model.background.at(x[known], y[known]), levels[known] - middle, 1e-3)[
+        0
+    ]
+    extra = np.concatenate(
+        [kernel.extra[: model.scale_terms], terms + middle * model.background.one]
+    )
+    return replace(kernel, extra=extra)
 
 
 def _count_sources(pair: Pair, reference: Array, mask: Array) -> int:

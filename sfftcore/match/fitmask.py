@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from sfftcore import sources, stats
 from sfftcore.image import DQ, Array, Box, Pair, add_stamp
+from sfftcore.match.fitted import Fit
 from sfftcore.options import MaskOptions
 from sfftcore.psf import measure
 
@@ -14,6 +15,9 @@ HARMLESS_HOLE = 4  # Missing pixels in a group this small are filled well enough
 SATURATED_SIGMA = 100  # A hole whose rim is this bright is taken to be saturation.
 LARGEST_CORE = 2_000  # More missing pixels together are a gap or an edge.
 NEAR_MISSING_PIXELS = 3
+REJECTED_PERCENT = (
+    45  # Of a pixel's exposure. Among the rest, rejection can hardly find an outlier.
+)
 TARGET_RADIUS_IN_FWHM = 3  # Holds the core and first ring of a target that varies.
 EVERY_NEIGHBOUR = np.ones((3, 3), bool)
 
@@ -69,7 +73,7 @@ def usable(pair: Pair) -> Array:
     return pair.valid | _holes(pair, 0, HARMLESS_HOLE)
 
 
-def data_quality(pair: Pair, few_sources: bool) -> Array:
+def data_quality(pair: Pair, fit: Fit) -> Array:
     """The DQ plane of the pair's difference."""
     flags = np.where(pair.valid, 0, DQ.NO_DATA).astype(np.int16)
     reach = 2 * NEAR_MISSING_PIXELS + 1
@@ -78,8 +82,14 @@ def data_quality(pair: Pair, few_sources: bool) -> Array:
     rims = _saturated_rims(pair, 0)
     if rims.any():
         flags[ndimage.maximum_filter(rims, 2 * reach + 1)] |= DQ.SATURATED
-    if few_sources:
+    if fit.few_sources:
         flags |= DQ.FEW_SOURCES
+    for star in fit.stars:
+        reach = Box.around(star.x, star.y, len(star.pixels) // 2) & Box.of(pair.shape)
+        flags[reach.slices] |= DQ.STAR_KERNEL
+    for frame in (pair.reference, pair.science):
+        if frame.details.lost:
+            flags[(frame.details.lost() >= REJECTED_PERCENT) & pair.valid] |= DQ.REJECTED
     return flags
 
 

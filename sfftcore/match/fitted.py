@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from sfftcore.image import Array, Box, Shape
 from sfftcore.match.crossconvolve import Filters
-from sfftcore.match.mismatch import Mismatch
 from sfftcore.match.starfit import StarKernel
 from sfftcore.sfft.kernel import Kernel
 from sfftcore.tiles import Tile, Tiling
@@ -23,7 +22,6 @@ class Fit:
     iterations: int = 0
     curve: list[tuple[float, float]] = field(default_factory=list)  # Strength, held-out variance.
     variables: int = 0
-    mismatch: Mismatch | None = None  # Of sources that had no say in their kernel.
     stars: list[StarKernel] = field(default_factory=list)
 
     def beyond_stars(self, shape: Shape) -> Array:

@@ -1,38 +1,18 @@
-"""Weights for the whitened fit, and its sources dealt whole into folds for cross-validation."""
+"""A mask's sources, dealt whole into folds for cross-validating the paper's lambda."""
 
 import numpy as np
 from scipy import ndimage
 
 from sfftcore import stats
-from sfftcore.image import Array, Pair
+from sfftcore.image import Array
 
-BIN = 4  # Weights and folds are smooth, so they are worked out on pixels this many times larger.
+BIN = 4  # Folds are smooth, so they are worked out on pixels this many times larger.
 FOLDS = 4
 SEED_SIGMA = 20  # No border between folds crosses light this bright.
-MODEL_ERROR = 0.002  # Of a pixel's value: no kernel matches better, however bright the star.
-OUTLIER_SIGMA = 30  # A source that differs by more between epochs counts as if it differed by this.
 
 
 def _coarse_max(image: Array) -> Array:
     return stats.binned(np.asarray(image, np.float32), BIN, 0).max(axis=-1)
-
-
-def variance_weights(pair: Pair, reference: Array, science: Array, reach: int) -> Array:
-    """1 on the sky, and the sky's sigma over the local one on sources.
-
-    The fit weights the images before it convolves them, which is right only where the weight is
-    flat across the kernel. So each source takes the weight of its noisiest pixel.
-    """
-    sigma = np.float32(pair.sky_sigma)
-    variance = np.where(pair.valid, (pair.reference.error / sigma) ** 2, 0)
-    variance += np.where(pair.valid, (pair.science.error / sigma) ** 2, 0)
-    variance += (MODEL_ERROR * reference / sigma) ** 2
-    difference = science - reference
-    difference -= np.median(stats.sample(difference[pair.valid]))
-    variance = np.maximum(variance, (difference / (OUTLIER_SIGMA * sigma)) ** 2)
-    flat = ndimage.maximum_filter(_coarse_max(variance), 2 * (-(-reach // BIN)) + 1)
-    smooth = ndimage.gaussian_filter(np.log(np.maximum(flat, 0.05)), 1.0)
-    return stats.enlarged(np.exp(-smooth / 2), BIN, pair.shape)
 
 
 def deal(reference: Array, mask: Array, sigma: float, reach: int) -> Array:

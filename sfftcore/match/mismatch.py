@@ -1,27 +1,23 @@
 """The noise that a constant source leaves when its PSF or position is matched imperfectly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from sfftcore.image import Array, Box, add_stamp, cut
+from sfftcore import stats
+from sfftcore.image import Array, Box, add_stamp
+from sfftcore.match import brightstars
+from sfftcore.match.starfit import StarKernel
 from sfftcore.psf import measure
 
-HIGH_PASS_IN_FWHM = 0.3  # Smooth light is matched by any kernel; only finer structure counts.
 MIN_CORE_SIGMA = 30  # Fainter structure says nothing about errors of a few percent.
 PEAK_SHARE = 0.8
-STAR_SIGMA = 40
-STAR_SHARPNESS = 0.85  # Fine structure over flux, which is 1 for a point source.
-STAR_RADIUS_IN_FWHM = 5
-# A star's residual reaches this share of its flux on the core, and STAR_WING at five FWHM.
-STAR_CORE, STAR_WING = 0.2, 0.005
-STAR_REACH_IN_FWHM = 30
-HALO_SIGMAS = 4  # That reach, in sigmas of the residual.
 # Any source may have varied, by about this much. Allowing for it keeps transients out of the fit.
 VARIABLE_SHARE, VARIABLE = 0.2, 0.25
 PRIOR_DEX = 0.4
+TRIALS = np.logspace(-3, -1, 21)
 MEASUREMENTS_PER_SOURCE = 3  # However many pixels it has, so that no one source rules the fit.
 MAX_SAMPLES = 5_000
 
@@ -33,104 +29,72 @@ class Mismatch:
     fraction: float
     shift: float
 
-    def at_least(self, other: "Mismatch") -> "Mismatch":
-        return Mismatch(max(self.fraction, other.fraction), max(self.shift, other.shift))
 
-
-TYPICAL = Mismatch(0.01, 0.01)  # The prior's centre: what good NIRCam mosaics reach.
+# The priors' centres: what good NIRCam mosaics reach. Stars move, and feel the PSF's finest detail.
+OF_GALAXIES, OF_STARS = Mismatch(0.01, 0.01), Mismatch(0.04, 0.04)
 
 
 @dataclass(frozen=True)
-class Scene:
-    """The constant sources as a point-source filter sees them, in units of point-source flux."""
+class Leftovers:
+    """What the constant sources add to a map of point-source fluxes."""
 
-    core: Array  # The envelope of their fine structure; a star's flux, at the star.
-    slope: Array  # Per pixel.
-    stars: Array  # Rows of x, y and flux.
-    near_stars: Array
-    fwhm: float
-
-    @classmethod
-    def of(
-        cls, reference: Array, science: Array, variance: Array, response: Array, fwhm: float
-    ) -> "Scene":
-        """From both filtered images, their difference's variance, and a filtered point source."""
-
-        def smooth(image: Array, width: float) -> Array:
-            return ndimage.gaussian_filter(image, width * fwhm, truncate=3)
-
-        def envelope(image: Array) -> Array:
-            return np.sqrt(smooth((image - smooth(image, HIGH_PASS_IN_FWHM)) ** 2, 0.6))
-
-        def sharpness(image: Array, x: int, y: int) -> float:
-            stamp = cut(image, Box.around(x, y, int(6 * fwhm)))
-            middle = len(stamp) // 2, len(stamp) // 2
-            wide = np.sqrt(smooth((stamp - smooth(stamp, 2)) ** 2, 0.6))
-            return float(envelope(stamp)[middle] / wide[middle])
-
-        # What only one epoch shows is not constant, and must not hide itself.
-        constant = np.minimum(reference, science)
-        core = envelope(constant) / np.float32(envelope(response).max())
-        bright = (core**2 > STAR_SIGMA**2 * variance) & (constant > core / 2)
-        peaks = np.argwhere(
-            bright & (constant == ndimage.maximum_filter(constant, 2 * int(2 * fwhm) + 1))
-        )
-        limit = STAR_SHARPNESS * sharpness(response, len(response) // 2, len(response) // 2)
-        stars = [
-            (x, y, constant[y, x])
-            for y, x in peaks.tolist()
-            if min(sharpness(reference, x, y), sharpness(science, x, y)) > limit
-        ]
-        near, radius = np.zeros(core.shape, bool), int(STAR_RADIUS_IN_FWHM * fwhm)
-        for x, y, _ in stars:
-            add_stamp(
-                near, measure.radii((2 * radius + 1,) * 2) <= radius, Box.around(x, y, radius)
-            )
-        return cls(
-            core,
-            np.hypot(*np.gradient(constant)),
-            np.array(stars, float).reshape(-1, 3),
-            near,
-            fwhm,
-        )
-
-    @cached_property
-    def halo(self) -> Array:
-        """The largest point-source flux that could be the residual of a nearby star."""
-        radius = int(STAR_REACH_IN_FWHM * self.fwhm)
-        distance = np.maximum(measure.radii((2 * radius + 1,) * 2), 1)
-        closeness = 5 * self.fwhm / distance  # Rings fall as its cube, and spikes as its square.
-        profile = np.minimum(STAR_CORE, STAR_WING * np.maximum(closeness**3, closeness**2))
-        halo = np.zeros(self.core.shape, np.float32)
-        for x, y, flux in self.stars.tolist():
-            add_stamp(halo, flux * profile, Box.around(x, y, radius))
-        return halo
-
-    def variance(self, mismatch: Mismatch) -> Array:
-        """Stars have a term of their own: they move, and they feel the PSF's finest detail."""
-        stars = np.where(self.near_stars, self.halo / HALO_SIGMAS, 0)
-        return (mismatch.fraction * self.core) ** 2 + (mismatch.shift * self.slope) ** 2 + stars**2
+    variance: Array
+    wings: Array  # The variance around stars, out to where it is too patchy to count as noise.
+    mismatch: Mismatch  # Of the galaxies.
 
 
-def fit_mismatch(flux: Array, variance: Array, scene: Scene, use: Array) -> Mismatch:
-    """The mismatch that explains a filtered difference's scatter on the bright sources in `use`."""
-    chosen = use & (scene.core**2 > MIN_CORE_SIGMA**2 * variance)
-    # The cores are where the term decides anything; far down the wings other errors outweigh it.
-    chosen &= scene.core > PEAK_SHARE * ndimage.maximum_filter(
-        scene.core, 2 * int(3 * scene.fwhm) + 1
+def leftovers(
+    reference: Array,
+    flux: Array,
+    variance: Array,
+    response: Array,
+    fwhm: float,
+    kernels: Sequence[StarKernel],
+) -> Leftovers:
+    """From the filtered reference and difference, the latter's variance, and a filtered point."""
+    constant = reference + np.minimum(flux, 0)
+    core = brightstars.envelope(constant, fwhm) / np.float32(
+        brightstars.envelope(response, fwhm).max()
     )
+    slope = np.hypot(*np.gradient(constant))
+    stars = brightstars.find_stars(reference, reference + flux, np.sqrt(variance), response, fwhm)
+    near, radius = np.zeros(core.shape, bool), int(brightstars.RADIUS_IN_FWHM * fwhm)
+    disc = measure.radii((2 * radius + 1,) * 2) <= radius
+    for x, y, _ in stars.tolist():
+        add_stamp(near, disc, Box.around(x, y, radius))
+    # The cores are where the term decides anything; far down the wings other errors outweigh it.
+    cores = core**2 > MIN_CORE_SIGMA**2 * variance
+    cores &= core > PEAK_SHARE * ndimage.maximum_filter(core, 2 * int(3 * fwhm) + 1)
+    of_galaxies, of_stars = (
+        _fit((flux, variance, core, slope), cores & here, typical, fwhm)
+        for here, typical in ((~near, OF_GALAXIES), (near, OF_STARS))
+    )
+    x, y = stars[:, :2].astype(int).T
+    residuals = stats.stamps(flux, x, y, radius)
+    for star in kernels:  # What its own kernel took away is the measure of a star's residuals.
+        for n in np.flatnonzero(np.hypot(x - star.x, y - star.y) < fwhm):
+            taken = ndimage.convolve(measure.core(response, radius), star.pixels, mode="constant")
+            residuals[n] += stars[n, 2] * taken
+    rough = brightstars.roughness(
+        residuals, stats.stamps(variance, x, y, radius, np.nan), stars[:, 2], fwhm
+    )
+    wings = brightstars.wing_variance(core.shape, stars, rough, of_stars.fraction, fwhm)
+    added = (of_galaxies.fraction * core) ** 2 + (of_galaxies.shift * slope) ** 2
+    on_stars = (of_stars.fraction * core[near]) ** 2 + (of_stars.shift * slope[near]) ** 2
+    added[near] = np.maximum(on_stars, wings[near])
+    return Leftovers(added, wings, of_galaxies)
+
+
+def _fit(maps: Sequence[Array], chosen: Array, typical: Mismatch, fwhm: float) -> Mismatch:
+    """The mismatch that explains the scatter of the flux on the `chosen` pixels."""
     index = np.flatnonzero(chosen)
     if not len(index):
-        return TYPICAL
+        return typical
     index = index[:: (step := len(index) // MAX_SAMPLES + 1)]
     source = ndimage.label(chosen)[0].ravel()[index]
     # Pixels within one PSF repeat each other.
-    weight = np.minimum(
-        step / (2 * scene.fwhm**2), MEASUREMENTS_PER_SOURCE / np.bincount(source)[source]
-    )
-    residual, noise, core, slope = (
-        image.ravel()[index].astype(float) for image in (flux, variance, scene.core, scene.slope)
-    )
+    weight = np.minimum(step / (2 * fwhm**2), MEASUREMENTS_PER_SOURCE / np.bincount(source)[source])
+    residual, noise, core, slope = (image.ravel()[index].astype(float) for image in maps)
 
     def unlikeliness(fraction: float, shift: float) -> Array:
         """Minus the log likelihood of each source."""
@@ -139,14 +103,9 @@ def fit_mismatch(flux: Array, variance: Array, scene: Scene, use: Array) -> Mism
 
     if_variable = np.log(VARIABLE_SHARE) - unlikeliness(VARIABLE, 0)
 
-    def cost(exponents: tuple[float, float]) -> float:
-        fraction, shift = TYPICAL.fraction * 10 ** exponents[0], TYPICAL.shift * 10 ** exponents[1]
-        if_constant = np.log(1 - VARIABLE_SHARE) - unlikeliness(fraction, shift)
-        return (
-            np.square(exponents).sum() / PRIOR_DEX**2 / 2
-            - np.logaddexp(if_constant, if_variable).sum()
-        )
+    def cost(trial: Mismatch) -> float:
+        dex = np.log10([trial.fraction / typical.fraction, trial.shift / typical.shift])
+        if_constant = np.log(1 - VARIABLE_SHARE) - unlikeliness(trial.fraction, trial.shift)
+        return dex @ dex / PRIOR_DEX**2 / 2 - np.logaddexp(if_constant, if_variable).sum()
 
-    steps = np.arange(-0.8, 1.01, 0.1).tolist()
-    best = min(((a, b) for a in steps for b in steps), key=cost)
-    return Mismatch(TYPICAL.fraction * 10 ** best[0], TYPICAL.shift * 10 ** best[1])
+    return min((Mismatch(a, b) for a in TRIALS.tolist() for b in TRIALS.tolist()), key=cost)

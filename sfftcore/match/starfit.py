@@ -7,14 +7,21 @@ around it can match it. Its own kernel has zero sum: a change of its flux stays 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
+from sfftcore import stats
 from sfftcore.backend import Backend, DeviceArray
+from sfftcore.fourier import shifted
 from sfftcore.image import Array, Box, add_stamp, cut
+from sfftcore.match.brightstars import CORE_IN_FWHM, RADIUS_IN_FWHM, wing
 from sfftcore.psf import measure
+from sfftcore.sfft.kernel import Kernel
 
-HALF_WIDTH_IN_FWHM, RADIUS_IN_FWHM, MAX_HALF_WIDTH = 4.5, 5, 12
+HALF_WIDTH_IN_FWHM, MAX_HALF_WIDTH = 4.5, 12
 PRIOR = 0.05  # The expected size of a pixel of a star's kernel, at its centre.
 MIN_GAIN = 1  # Chi-squared gained for each of the kernel's pixels; noise alone gains less.
+MAX_KERNELS = 100  # For a frame. They go to the stars with the largest residuals.
+NEIGHBOUR_SIGMA, MAX_NEIGHBOURS = 5, 3  # A peak so far above a star's speckles is not one of them.
 
 
 @dataclass(frozen=True)
@@ -31,46 +38,97 @@ class StarKernel:
     def shifts(self, stamp: Array) -> Array:
         """The star, cut out of a `stamp` of `box` by a soft disc, at each of the kernel's lags."""
         window = np.clip(3 * (1 - measure.radii(stamp.shape) / self.radius), 0, 1)
-        star = np.sin(np.pi / 2 * window) ** 2 * stamp
-        lags = np.arange(len(self.pixels)) - len(self.pixels) // 2
-        return np.array([np.roll(star, (dy, dx), (0, 1)) for dy in lags for dx in lags])
+        star = np.sin(np.pi / 2 * window) ** 2 * (stamp - np.median(stamp[window == 0]))
+        padded = np.pad(star, len(self.pixels) // 2)
+        views = np.lib.stride_tricks.sliding_window_view(padded, star.shape)
+        return views[::-1, ::-1].reshape(-1, *star.shape)
 
     def model(self, stamp: Array) -> Array:
         return np.tensordot(self.pixels.ravel(), self.shifts(stamp), 1)
 
 
 def fit_stars(
-    stars: Array, reference: Array, residual: Array, variance: Array, fwhm: float
+    stars: Array,
+    kernel: Kernel,
+    images: tuple[Array, Array],
+    variance: Array,
+    psf: Array,
+    backend: Backend,
 ) -> list[StarKernel]:
-    """Kernels for those of the `stars` (rows of x, y, flux) whose `residual` is more than noise."""
-    half_width, radius = (
-        min(round(HALF_WIDTH_IN_FWHM * fwhm), MAX_HALF_WIDTH),
-        round(RADIUS_IN_FWHM * fwhm),
-    )
-    side, fitted = 2 * half_width + 1, []
-    prior = (1 + (measure.radii((side, side)).ravel() / fwhm) ** 2) ** 2 / PRIOR**2
-    zero_sum = np.eye(side**2)
-    zero_sum[side**2 // 2] -= 1
-    # The central unknown, which zero_sum leaves idle, takes the star's change of flux instead.
-    basis = zero_sum.copy()
-    basis[side**2 // 2, side**2 // 2], prior[side**2 // 2] = 1, 1e-6
-    residual = residual.copy()
-    for x, y, _ in sorted(stars.tolist(), key=lambda star: -star[2]):
-        star = StarKernel(int(x), int(y), radius, np.zeros((side, side)))
-        weight = cut(variance, star.box, np.inf).ravel() ** -0.5
-        design = star.shifts(cut(reference, star.box).astype(float)).reshape(side**2, -1).T @ basis
-        design *= weight[:, None]
-        normal, side_vector = (
-            design.T @ design + np.diag(prior),
-            design.T @ (cut(residual, star.box).ravel() * weight),
-        )
-        solution = np.linalg.solve(normal, side_vector)
-        flux_alone = side_vector[side**2 // 2] ** 2 / normal[side**2 // 2, side**2 // 2]
-        if solution @ side_vector - flux_alone > MIN_GAIN * side**2:
-            star = StarKernel(star.x, star.y, radius, (zero_sum @ solution).reshape(side, side))
-            add_stamp(residual, -star.model(cut(reference, star.box)), star.box)
+    """Kernels for those `stars` (rows of x, y, flux) on which `kernel` leaves more than noise."""
+    if not len(stars):
+        return []
+    (reference, science), fwhm = images, measure.fwhm(psf)
+    side = 2 * min(round(HALF_WIDTH_IN_FWHM * fwhm), MAX_HALF_WIDTH) + 1
+    radius, near = round(RADIUS_IN_FWHM * fwhm), np.zeros(reference.shape, bool)
+    blanks = [StarKernel(int(x), int(y), radius, np.zeros((side, side))) for x, y, _ in stars]
+    for star in blanks:
+        near[(star.box & Box.of(near.shape)).slices] = True
+    matched = kernel.apply(backend.xp.asarray(reference), backend, near=near)
+    residual = science - backend.to_host(matched)
+    point = measure.core(psf, radius + side // 2)
+
+    def excess(star: StarKernel) -> float:
+        """The chi-squared beyond the noise, and beyond a change of flux."""
+        stamp, weight = _stamp(residual, variance, star)
+        if weight.any():
+            stamp -= point * (stamp * point * weight**2).sum() / ((point * weight) ** 2).sum()
+        values = (stamp * weight)[weight > 0]
+        return float(values @ values - values.size * min(stats.width(values), 1) ** 2)
+
+    fitted = []
+    ranked = sorted(((excess(star), n) for n, star in enumerate(blanks)), reverse=True)
+    for gain, n in ranked[:MAX_KERNELS]:
+        light = cut(reference, blanks[n].box).astype(float)
+        stamp, weight = _stamp(residual, variance, blanks[n])
+        if gain > MIN_GAIN * side**2 and (star := _fit(blanks[n], light, stamp, weight, point)):
+            add_stamp(residual, -star.model(light), star.box)
             fitted.append(star)
     return fitted
+
+
+def _stamp(residual: Array, variance: Array, star: StarKernel) -> tuple[Array, Array]:
+    stamp = cut(residual, star.box).astype(float)
+    return stamp - np.median(stamp), cut(variance, star.box, np.inf) ** -0.5
+
+
+def _fit(
+    star: StarKernel, light: Array, residual: Array, weight: Array, point: Array
+) -> StarKernel | None:
+    side, fwhm = len(star.pixels), measure.fwhm(point)
+    shifts, middle = star.shifts(light), side**2 // 2
+    # The central unknown, which a zero sum leaves idle, takes the star's change of flux instead.
+    free = [shifts[middle], np.ones(light.shape), *_neighbours(residual, weight, point, fwhm)]
+    terms = np.concatenate([np.delete(shifts, middle, 0) - shifts[middle], free])
+    design = (terms * weight).reshape(len(terms), -1)
+    prior = (1 + (np.delete(measure.radii((side, side)), middle) / fwhm) ** 2) ** 2 / PRIOR**2
+    normal, vector = design @ design.T, design @ (residual * weight).ravel()
+    normal += np.diag(np.concatenate([prior, 1e-9 * np.diag(normal)[len(prior) :] + 1e-30]))
+    solution, own = np.linalg.solve(normal, vector), slice(len(prior), None)
+    without = vector[own] @ np.linalg.solve(normal[own, own], vector[own])
+    if not solution @ vector - without > MIN_GAIN * side**2:
+        return None
+    pixels = np.insert(solution[: len(prior)], middle, -solution[: len(prior)].sum())
+    return StarKernel(star.x, star.y, star.radius, pixels.reshape(side, side))
+
+
+def _neighbours(residual: Array, weight: Array, point: Array, fwhm: float) -> list[Array]:
+    """Images, with their slopes, of the point sources that stand out of a star's residuals."""
+    sharp = measure.core(point, int(2 * fwhm))
+    height = abs(ndimage.correlate(residual, sharp - sharp.mean(), mode="constant"))
+    distance = measure.radii(residual.shape) / fwhm
+    rings, profile = (distance > CORE_IN_FWHM) & (distance < RADIUS_IN_FWHM), wing(distance)
+    sigma = np.maximum(
+        np.median((height / profile)[rings]) * profile, np.median(height[distance > CORE_IN_FWHM])
+    ) * (2 / stats.IQR_PER_SIGMA)
+    peaks = (height == ndimage.maximum_filter(height, 2 * int(fwhm) + 1)) & (weight > 0)
+    y, x = np.nonzero(peaks & (distance > CORE_IN_FWHM) & (height > NEIGHBOUR_SIGMA * sigma))
+    images = []
+    for n in np.argsort(-height[y, x])[:MAX_NEIGHBOURS]:
+        dx, dy, _ = stats.subpixel_peak(height, x[n], y[n])
+        image = shifted(point, x[n] + dx - len(point) // 2, y[n] + dy - len(point) // 2)
+        images += [image, *np.gradient(image)]
+    return images
 
 
 def subtract_stars(

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from sfftcore.backend import Backend
-from sfftcore.difference.decorrelate import Subtraction, difference
+from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.image import UNGUIDED, Array, Guidance, Pair
 from sfftcore.match.crossconvolve import convolved_pair
 from sfftcore.match.fitted import Fit
 from sfftcore.options import Settings
-from sfftcore.pipeline import detecting, masking, solving
+from sfftcore.pipeline import detecting, masking, solving, subtracting
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,6 @@ def subtract_pair(
 ) -> Result:
     mask, fit = match_pair(pair, settings, backend, guidance)
     subtraction = Subtraction.of(pair, fit, settings)
-    image = difference(subtraction, backend)
+    image, _ = subtracting.subtract(subtraction, settings, backend)
     found = detecting.detect(subtraction, image, mask, settings, settings["seed"], backend)
     return Result(mask, fit, image, found)

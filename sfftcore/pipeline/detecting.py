@@ -1,17 +1,22 @@
 """From a tile's difference to its errors, its score and its candidates."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sfftcore import stats
 from sfftcore.backend import Backend
-from sfftcore.detect.candidates import PEAKS, find_candidates
+from sfftcore.detect.candidates import PEAKS, Inspection
 from sfftcore.detect.hosts import find_hosts
+from sfftcore.detect.psffit import PointFitter
+from sfftcore.detect.refocus import SCATTER, Focused, refocus
+from sfftcore.detect.regions import failed_regions
 from sfftcore.detect.score import MIN_SKY_PIXELS, score
+from sfftcore.detect.search import search
 from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.difference.noise import error_map
-from sfftcore.image import DQ, Array, Box
+from sfftcore.image import DQ, Array, add_stamp
 from sfftcore.match.fitmask import data_quality
 from sfftcore.options import NoiseOptions, Settings
 
@@ -23,8 +28,9 @@ class Detection:
     flux_error: Array  # Of a point source, in MJy/sr times pixels.
     quality: Array
     psf: Array
+    response: Array  # Of the score's fluxes to a point source.
     peaks: Array
-    facts: dict[str, float]
+    facts: dict[str, Any]
 
 
 def detect(
@@ -37,26 +43,52 @@ def detect(
 ) -> Detection:
     pair, fit, options = subtraction.pair, subtraction.fit, NoiseOptions.of(settings["noise"])
     error = error_map(subtraction, options, seed, backend)
-    sky = pair.valid & ~mask & fit.beyond_stars(mask.shape)
-    width = stats.width((image / error)[sky]) if sky.sum() >= MIN_SKY_PIXELS else float("nan")
-    if options.calibrate and width > stats.NOISELESS:
-        error *= np.float32(width)
-    quality = data_quality(pair, fit.few_sources)
-    for star in fit.stars:
-        reach = Box.around(star.x, star.y, len(star.pixels) // 2) & Box.of(pair.shape)
-        quality[reach.slices] |= DQ.STAR_KERNEL
+    quality = data_quality(pair, fit)
     if not pair.valid.any():
-        return Detection(error, image, error, quality, pair.science.psf, np.zeros(0, PEAKS), {})
+        psf = pair.science.psf
+        return Detection(error, image, error, quality, psf, psf, np.zeros(0, PEAKS), {})
     hosts = find_hosts(pair)
     sky = hosts.sky & fit.beyond_stars(pair.shape)
-    scored = score(subtraction, image, error, sky, fit.mismatch, backend)
+    if sky.sum() < MIN_SKY_PIXELS:
+        sky = hosts.sky
+    blank = sky & ~mask if (sky & ~mask).sum() >= MIN_SKY_PIXELS else sky
+    width = stats.width((image / error)[blank]) if blank.sum() >= MIN_SKY_PIXELS else float("nan")
+    if options.calibrate and width > stats.NOISELESS:
+        error *= np.float32(width)
+    threshold, details = settings["detect"]["threshold"], pair.science.details
+
+    def inspect(focus: Focused) -> tuple[PointFitter, Inspection]:
+        fitter = PointFitter(focus.score.response, focus.score.psf, focus.scatter)
+        found = search(focus.score, fitter, threshold)
+        return fitter, Inspection(pair, image, focus.score, found, quality, threshold)
+
+    focus = Focused(score(subtraction, image, error, sky, backend), SCATTER, details.psf_error)
+    fitter, seen = inspect(focus)
+    if settings["psf"]["refine"] and (
+        better := refocus(
+            focus.score, fitter, seen.clean, seen.found.residual, focus.error, backend
+        )
+    ):
+        focus = better
+        fitter, seen = inspect(focus)
+    scored, left = focus.score, seen.found.residual.copy()
+    for source in seen.flagged:
+        add_stamp(left, *fitter.image(source))
+    failed, regions = failed_regions(scored, left, np.sqrt(scored.error**2 + seen.found.echoes))
+    quality[failed] |= DQ.BAD_REGION
+    # Either epoch's calibration may be to blame for a scale that is not 1.
+    scale = fit.kernel.at(*(np.array([n / 2]) for n in pair.shape[::-1])).sum()
+    systematic = float(np.linalg.norm([focus.error, details.psf_wing_error, (scale - 1) / 2]))
     facts = {
         "sky_flux_error": scored.sky_error,
         "score_sigma": stats.width(scored.significance[sky]),
         "mismatch_fraction": scored.mismatch.fraction,
         "mismatch_pixels": scored.mismatch.shift,
         "white_snr_sigma": width,
+        "psf_scatter": focus.scatter,
+        "flux_sys_fraction": systematic,
         "pixels": int(pair.valid.sum()),
+        "regions": regions,
     }
-    peaks = find_candidates(image, scored, quality, hosts, settings["detect"]["threshold"])
-    return Detection(error, scored.significance, scored.error, quality, scored.psf, peaks, facts)
+    maps = error, scored.significance, scored.error, quality
+    return Detection(*maps, scored.psf, scored.response, seen.table(hosts.of, systematic), facts)

@@ -118,20 +118,6 @@ def noise_pull(model: Model, covariance: Array, sigma: Array, backend: Backend) 
     return Vector(xp.asarray(pixels), xp.asarray(extra), 0.0)
 
 
-def right_side(
-    model: Model, reference: Array, target: Array, weight: Array, backend: Backend
-) -> Vector:
-    """The right-hand side for fitting `target`; quick when it is zero nearly everywhere."""
-    xp = backend.xp
-    reference, target = reference * weight, target * weight
-    pixels = xp.zeros((model.basis.size, model.side**2))
-    left = Weighted(reference, model.basis)
-    lags = Box.around(0, 0, model.half_width)
-    for part in correlate(left, [(_unweighted(target), lags)], backend):
-        pixels[xp.asarray(part.left)] += part.values[0].reshape(len(part.left), -1)
-    return _vector(pixels, _extra_images(model, reference, weight), target, backend)
-
-
 def _extra_images(model: Model, reference: Array, weight: Array) -> list[Weighted]:
     scale = [Weighted(reference, model.scale)] if model.scale else []
     return [*scale, Weighted(weight, model.background)]

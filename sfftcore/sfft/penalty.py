@@ -7,11 +7,7 @@ import numpy as np
 from sfftcore.image import Array
 from sfftcore.sfft.kernel import Model
 
-# The first two were chosen on the Abell 2744 pair, by its held-out residual and its transients.
-COMPACT_POWER = 3.0  # The prior variance of a kernel pixel falls as radius ** (-2 x this).
-VARIATION_LENGTH = 500.0  # Pixels over which the kernel is expected to change by its own size.
 CENTER_SCATTER = 0.1  # One faint source pins the central pixels better than this.
-SCALE_SCATTER = 0.003  # Expected change of the photometric scale over VARIATION_LENGTH.
 
 
 @dataclass(frozen=True)
@@ -65,22 +61,6 @@ def tikhonov(
         free = np.flatnonzero(~operator.any(axis=1))
         shape[free, free] += variance / CENTER_SCATTER**2 / np.diag(spatial).mean()
     return Penalty(spatial, shape, cross, extra, pull_pixels, pull_extra)
-
-
-def compact(model: Model, strength: float, fwhm: float, variance: float) -> Penalty:
-    """A prior for the whitened fit: near the identity, compact, and slow to vary.
-
-    `strength` is in units of the sky's `variance` per pixel, so it has no flux unit.
-    """
-    offsets = np.arange(model.side) - model.half_width
-    radius_squared = np.add.outer(offsets**2, offsets**2).ravel() / fwhm**2
-    shape = np.diag(strength * variance * (1 + radius_squared) ** COMPACT_POWER)
-    spatial = model.basis.gram(model.basis) + VARIATION_LENGTH**2 * model.basis.stiffness()
-    cross, extra, pull_extra = _blank(model)
-    if model.scale:
-        n = model.scale_terms
-        extra[:n, :n] = variance / SCALE_SCATTER**2 * model.scale.stiffness()
-    return Penalty(spatial, shape, cross, extra, np.zeros(cross.shape[:2]), pull_extra)
 
 
 def _blank(model: Model) -> tuple[Array, Array, Array]:

@@ -1,0 +1,80 @@
+"""The PSF as a pair's bright transients show it. They are point sources with nothing under them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfftcore.backend import Backend
+from sfftcore.detect.psffit import PointFitter
+from sfftcore.detect.score import Score
+from sfftcore.image import Array, Box, cut
+from sfftcore.psf import modes
+
+MIN_SIGMA = 20  # A fainter source cannot measure a PSF that is right to a few percent.
+MIN_SOURCES, MAX_SOURCES = 3, 100  # Fewer could be defects that happen to look alike.
+RADIUS_IN_FWHM = 12
+# Colour and sampling give each source a blur of its own. This is the prior on its sigma, as the
+# share of the flux that is at stake.
+SCATTER, SCATTER_DEX, SCATTER_TRIALS = 0.01, 0.4, np.logspace(-2.7, -1, 18)
+OWN_MODES = np.array([SCATTER, 0.003, 0.003])
+STUDENT = 4
+
+
+@dataclass(frozen=True)
+class Focused:
+    score: Score
+    scatter: float
+    error: float  # Of the fluxes, from the PSF's shape.
+
+
+def refocus(
+    score: Score,
+    fitter: PointFitter,
+    sources: Array,
+    residual: Array,
+    error: float,
+    backend: Backend,
+) -> Focused | None:
+    """None unless enough of the `sources`, which `residual` lacks, are bright."""
+    snr = abs(sources["flux"] / sources["error"])
+    bright = sources[np.argsort(-snr, kind="stable")[: min((snr > MIN_SIGMA).sum(), MAX_SOURCES)]]
+    if len(bright) < MIN_SOURCES:
+        return None
+    radius = int(RADIUS_IN_FWHM * score.fwhm)
+    spectra, evidence, blurs = fitter.spectra(2 * radius + 1), [], []
+    for source in bright:
+        x, y, flux = source["x"], source["y"], source["flux"]
+        box, one = Box.around(x, y, radius), np.ones(spectra.response.shape)
+        shapes = np.array(
+            [*(-flux * spectra.modes), one, -1j * spectra.kx * one, -1j * spectra.ky * one]
+        )
+        shapes[:, 0, 0] = 0  # The level around the source is free.
+        terms = shapes * spectra.waves(np.array([x - box.x0]), np.array([y - box.y0]))
+        normal, side = spectra.products(terms, np.fft.rfft2(cut(residual, box)))
+        side += normal[:, 0] * source["blur"] / flux
+        rows = np.column_stack([normal, side]) / score.error_at(x, y) ** 2
+        own, free = slice(modes.COUNT), slice(modes.COUNT, -1)
+        rows = rows[own] - rows[own, free] @ np.linalg.solve(
+            rows[modes.COUNT :, free], rows[modes.COUNT :]
+        )
+        blurs.append(rows[0, [*range(modes.COUNT), -1]])
+        rows -= rows[:, own] @ np.linalg.solve(rows[:, own] + np.diag(OWN_MODES**-2), rows)
+        evidence.append((rows[:, own], rows[:, -1]))
+    amounts, covariance = modes.combine(evidence, np.zeros(modes.COUNT), error)
+    change = fitter.modes.applied(np.pad([[1.0]], radius), amounts)
+    return Focused(
+        score.refocused(change, backend),
+        _scatter(np.array(blurs), amounts),
+        float(np.sqrt(covariance.sum())),
+    )
+
+
+def _scatter(equations: Array, amounts: Array) -> float:
+    """From each source's normal equation for its blur, once the common `amounts` are known."""
+    precision = equations[:, 0].clip(1e-9)
+    own = (equations[:, -1] - equations[:, :-1] @ amounts) / precision
+    variance = np.add.outer(SCATTER_TRIALS**2, 1 / precision)
+    costs = (np.log(variance) + (STUDENT + 1) * np.log1p(own**2 / variance / STUDENT)).sum(axis=1)
+    return float(
+        SCATTER_TRIALS[(costs + (np.log10(SCATTER_TRIALS / SCATTER) / SCATTER_DEX) ** 2).argmin()]
+    )

@@ -1,0 +1,64 @@
+"""Defects that are fixed on the detector, which a mosaic repeats in the pattern of its dithers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+from scipy.special import gammainc, ndtri
+
+from sfftcore.detect.score import Score
+from sfftcore.image import Array
+
+OFFSET_RANGE = 1.2, 256  # From so many FWHM to so many pixels.
+TOLERANCE = 0.7  # Pixels within which two offsets are the same.
+ALIKE = 2.0  # The ratio of fluxes within which two sources can be one defect.
+MAX_SOURCES = 400
+MIN_REPEATS = 3  # Of an offset, and of offsets: two sources side by side are not yet a pattern.
+CHANCE = 0.01  # That a frame shows an offset by accident.
+LATTICE_SHARE = 0.3  # If more of an offset's pairs follow on from another, they are a grid.
+PARTNER_CHANCE = 0.03  # That noise is taken for one partner. It takes two.
+
+
+def shown_offsets(sources: Array, area: float, fwhm: float) -> list[complex]:
+    """The offsets at which sources of one sign and flux recur, one of each opposite two."""
+    sources = sources[np.argsort(-abs(sources["flux"] / sources["error"]))[:MAX_SOURCES]]
+    places = sources["x"] + 1j * sources["y"]
+    steps, ratios = places - places[:, None], sources["flux"] / sources["flux"][:, None]
+    alike = (ratios > 1 / ALIKE) & (ratios < ALIKE) & (abs(steps) > OFFSET_RANGE[0] * fwhm)
+    first, second = np.nonzero(alike & (abs(steps) < OFFSET_RANGE[1]))
+    if len(first) < 2 * MIN_REPEATS**2:
+        return []
+    steps = steps[first, second]
+    tree = KDTree(np.column_stack([steps.real, steps.imag]))
+    counts = tree.query_ball_point(tree.data, TOLERANCE, return_length=True)
+    # Sources that crowd together have short offsets in common by chance.
+    wide = tree.query_ball_point(
+        tree.data[counts >= MIN_REPEATS], 30 * TOLERANCE, return_length=True
+    )
+    expected = np.full(len(steps), alike.sum() * np.pi * TOLERANCE**2 / area)
+    expected[counts >= MIN_REPEATS] = np.maximum(expected[counts >= MIN_REPEATS], wide / 30**2)
+    real = (counts >= MIN_REPEATS) & (gammainc(counts - 1, expected) < 2 * CHANCE / len(steps))
+    offsets: list[complex] = []
+    for n in sorted(np.flatnonzero(real), key=lambda n: -counts[n]):
+        if all(min(abs(steps[n] - each), abs(steps[n] + each)) > 2 * TOLERANCE for each in offsets):
+            same = abs(steps - steps[n]) < TOLERANCE
+            if np.isin(second[same], first[same]).mean() > LATTICE_SHARE:
+                return []
+            offsets.append(steps[same].mean())
+    return offsets if len(offsets) >= MIN_REPEATS else []
+
+
+def partners(source: np.void, offsets: Sequence[complex], score: Score) -> int:
+    """At how many of the offsets, in either direction, the score shows this source again."""
+    steps = np.array([each for each in offsets if abs(each) > OFFSET_RANGE[0] * score.fwhm])
+    if not len(steps):
+        return 0
+    places = source["x"] + 1j * source["y"] + np.concatenate([steps, -steps])
+    flux, error = (
+        ndimage.map_coordinates(image, [places.imag, places.real], order=1, cval=np.nan)
+        for image in (score.flux, score.error)
+    )
+    flux, size = flux * np.sign(source["flux"]), abs(source["flux"])
+    seen = flux > -ndtri(PARTNER_CHANCE / len(places)) * error
+    return int((seen & (flux > size / ALIKE - error) & (flux < size * ALIKE + error)).sum())

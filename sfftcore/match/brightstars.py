@@ -1,0 +1,91 @@
+"""The bright stars of a pair, and how far from each its residuals reach."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.special import logsumexp
+
+from sfftcore import stats
+from sfftcore.image import Array, Box, add_stamp
+from sfftcore.psf import measure
+
+HIGH_PASS_IN_FWHM = 0.3  # Smooth light is matched by any kernel; only finer structure counts.
+WIDE_PASS_IN_FWHM, ENVELOPE_IN_FWHM = 2, 0.6
+STAR_SIGMA = 40
+STAR_SHARPNESS = 0.85  # Fine structure over wide, which is 1 for a point source.
+# On real NIRCam mosaics, a star leaves residuals with a sigma of WING of its flux at this radius.
+RADIUS_IN_FWHM, WING = 5, 0.00125
+CORE_IN_FWHM, REACH_IN_FWHM = 1.5, 30
+# A star's roughness is the factor on WING that its own rings show, in dex. It scatters about the
+# pair's, of which little is known.
+ROUGHNESS_DEX, STAR_DEX, PAIR_DEX = np.arange(-2, 0.4, 0.2), 0.3, 0.7
+STUDENT = 3  # Degrees of freedom of the rings' residuals: a transient among them is an outlier.
+
+
+def envelope(images: Array, fwhm: float, high_pass: float = HIGH_PASS_IN_FWHM) -> Array:
+    """The local rms of the fine structure in an image, or in each of a stack."""
+
+    def smooth(values: Array, width: float) -> Array:
+        return ndimage.gaussian_filter(values, width * fwhm, truncate=3, axes=(-2, -1))
+
+    return np.sqrt(smooth((images - smooth(images, high_pass)) ** 2, ENVELOPE_IN_FWHM))
+
+
+def find_stars(reference: Array, science: Array, sigma: Array, point: Array, fwhm: float) -> Array:
+    """Rows of x, y and flux, from two images in which a point source of unit flux is `point`."""
+    # What only one epoch shows is not constant, and must not hide itself.
+    constant, radius = np.minimum(reference, science), int(6 * fwhm)
+    height = constant - ndimage.uniform_filter(constant, 2 * radius + 1)
+    top = constant == ndimage.maximum_filter(constant, 2 * int(2 * fwhm) + 1)
+    y, x = np.nonzero(top & (height > STAR_SIGMA * sigma * point.max() / 2))
+
+    def measured(stamps: Array) -> tuple[Array, Array]:
+        fine, wide = (
+            envelope(stamps, fwhm, scale)[:, radius, radius]
+            for scale in (HIGH_PASS_IN_FWHM, WIDE_PASS_IN_FWHM)
+        )
+        return fine, fine / wide
+
+    unit, sharp = measured(measure.core(point, radius)[None])
+    fine, sharpness = np.minimum(
+        *(np.array(measured(stats.stamps(image, x, y, radius))) for image in (reference, science))
+    )
+    flux = fine / unit
+    stars = (sharpness > STAR_SHARPNESS * sharp) & (flux > STAR_SIGMA * sigma[y, x])
+    return np.column_stack([x, y, flux])[stars]
+
+
+def wing(distance_in_fwhm: Array) -> Array:
+    """The sigma of a point source's residuals over its flux, at a roughness of 1."""
+    closeness = RADIUS_IN_FWHM / np.maximum(distance_in_fwhm, 0.3)
+    return WING * np.maximum(closeness**3, closeness**2)  # Rings, and then spikes.
+
+
+def roughness(residuals: Array, variances: Array, flux: Array, fwhm: float) -> Array:
+    """For each star, from stamps of the filtered difference around it and of its variance."""
+    distance = measure.radii(residuals.shape[1:]) / fwhm
+    rings = (distance > CORE_IN_FWHM) & (distance < RADIUS_IN_FWHM)
+    squares, noise = residuals[:, rings] ** 2, variances[:, rings]
+    expected = np.outer(flux, wing(distance[rings])) ** 2
+    likelihood = np.zeros((len(flux), len(ROUGHNESS_DEX)))
+    for n, dex in enumerate(ROUGHNESS_DEX):
+        total = noise + 100**dex * expected
+        costs = np.log(total) + (STUDENT + 1) * np.log1p(squares / total / STUDENT)
+        likelihood[:, n] = -np.nansum(costs, axis=1) / 2 / (2 * fwhm**2)  # A PSF is one sample.
+    priors = -((np.subtract.outer(ROUGHNESS_DEX, ROUGHNESS_DEX) / STAR_DEX) ** 2) / 2
+    priors -= logsumexp(priors, axis=1, keepdims=True)
+    support = logsumexp(likelihood[:, None] + priors, axis=2).sum(axis=0)
+    prior = priors[(support - (ROUGHNESS_DEX / PAIR_DEX) ** 2 / 2).argmax()]
+    return 10 ** ROUGHNESS_DEX[(likelihood + prior).argmax(axis=1)]
+
+
+def wing_variance(
+    shape: tuple[int, ...], sources: Array, factors: Array, ceiling: float, fwhm: float
+) -> Array:
+    """Of the residuals around `sources` (x, y, flux), which nowhere exceed `ceiling` of a flux."""
+    radius = int(REACH_IN_FWHM * fwhm)
+    profile = wing(measure.radii((2 * radius + 1,) * 2) / fwhm).astype(np.float32)
+    variance = np.zeros(shape, np.float32)
+    for (x, y, flux), factor in zip(sources.tolist(), factors.tolist(), strict=True):
+        stamp = (flux * np.minimum(factor * profile, ceiling)) ** 2
+        add_stamp(variance, stamp, Box.around(x, y, radius))
+    return variance

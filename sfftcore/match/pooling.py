@@ -1,0 +1,208 @@
+"""One kernel for the frame from its sources' evidence: robust, and as flexible as they allow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfftcore.backend import Backend, DeviceArray
+from sfftcore.errors import ConvergenceError
+from sfftcore.image import Array
+from sfftcore.match.evidence import POINTS, Evidence, eliminated
+from sfftcore.sfft.kernel import Kernel, Model
+from sfftcore.sfft.solver import Stop
+
+FOLDS = 4
+STEP = 10**0.5  # Between trial strengths, and between trial lengths.
+MAX_STEPS = 6
+STEP_COST = 2.0  # Chi-squared for the square of each step: few sources leave the prior as it is.
+# The prior's centre, chosen on the Abell 2744 pair: its strength, and the pixels over which the
+# kernel is expected to change by its own size.
+FIRST_STRENGTH, FIRST_LENGTH = 3e-3, 500.0
+SCALE_ERROR = 0.02  # Of calibrated images, and the next for its change over FIRST_LENGTH.
+SCALE_SCATTER = 0.003
+AGREEING_SOURCES = 5  # So many can show that the calibration is wrong.
+STEADY = 0.01  # Of its core: the half-width of the Cauchy prior on a source's change.
+VARIABLE_SIGMA = 4  # A change is counted if it exceeds this many of those, and of its own error.
+ROUNDS = 3  # Of reweighting, before the prior is chosen and again after.
+
+
+@dataclass(frozen=True)
+class Pooled:
+    kernel: Kernel  # Without a background.
+    regularization: float
+    curve: list[tuple[float, float]]
+    iterations: int
+    variables: int
+
+
+def pool(
+    evidence: Evidence,
+    model: Model,
+    strength: float | None,
+    protect: bool,
+    stop: Stop,
+    backend: Backend,
+) -> Pooled:
+    """Without a `strength`, cross-validation chooses it, and how fast the kernel may vary."""
+    problem = Problem(evidence, model, protect, stop, backend)
+    prior, curve = (strength or FIRST_STRENGTH, FIRST_LENGTH), list[tuple[float, float]]()
+    solution = problem.settle(problem.pilot(), prior)
+    if strength is None and len(evidence.x) >= FOLDS:
+        prior, curve = _choose(problem, solution)
+    solution = problem.settle(solution, prior)
+    return Pooled(problem.kernel(solution), prior[0], curve, problem.iterations, problem.variables)
+
+
+class Problem:
+    """A solution is [mode or scale, spatial function, fold], on the device."""
+
+    def __init__(
+        self, evidence: Evidence, model: Model, protect: bool, stop: Stop, backend: Backend
+    ) -> None:
+        self.evidence, self.model, self.stop, self.backend = evidence, model, stop, backend
+        self.protect, self.terms = protect, len(evidence.modes) + 1
+        self.bases = model.basis, model.scale or model.basis
+        self.size = max(basis.size for basis in self.bases)
+        self.spatial = [
+            backend.xp.asarray(
+                np.pad(b.at(evidence.x, evidence.y), ((0, 0), (0, self.size - b.size)))
+            )
+            for b in self.bases
+        ]
+        self.changes = np.ones((len(evidence.x), POINTS))  # At first any source may have changed.
+        self.weights, self.scale_error = np.ones(len(evidence.x)), SCALE_ERROR
+        self.iterations = self.variables = 0
+
+    def pilot(self) -> DeviceArray:
+        """The identity, times the scale that most of the brighter sources show."""
+        solution, scale = np.zeros((self.terms, self.size, 1)), self.terms - 1
+        rows = self.backend.to_host(self.evidence.gram[:, scale])
+        if len(rows) >= AGREEING_SOURCES:
+            rows = rows[: max(len(rows) // 2, AGREEING_SOURCES)]
+            ratio = np.median(rows[:, -1] / np.maximum(rows[:, scale], 1e-9))
+            solution[-1, : self.bases[1].size, 0] = ratio * self.bases[1].one
+        return self.backend.xp.asarray(solution)
+
+    def settle(self, solution: DeviceArray, prior: tuple[float, float]) -> DeviceArray:
+        for _ in range(ROUNDS):
+            self._reweigh(solution)
+            solution = self.solve(prior, self.weights[:, None], solution)
+        return solution
+
+    def _reweigh(self, solution: DeviceArray) -> None:
+        """A source that has changed is freed of its point, and a misfit of its say."""
+        xp, to_host, gram = self.backend.xp, self.backend.to_host, self.evidence.gram
+        points, local = slice(self.terms, -1), self._local(solution)
+        self.scale_error = float(np.hypot(SCALE_ERROR, np.median(to_host(local[:, -1]))))
+        if self.protect:
+            left = to_host(gram[:, points, -1:] - gram[:, points, : self.terms] @ local)
+            own = to_host(gram[:, points, points])
+            covariance = np.linalg.inv(own + np.eye(POINTS) * self._precision()[..., None])
+            self.changes = (covariance @ left)[..., 0]
+            limit = np.maximum(np.einsum("nii->ni", own).clip(1e-9) ** -0.5, STEADY)
+            self.variables = int((abs(self.changes) > VARIABLE_SIGMA * limit).any(axis=1).sum())
+            gram = eliminated(gram, points, self._precision(), self.backend)
+        self.normal = xp.ascontiguousarray(gram[:, : self.terms, : self.terms])
+        self.side, self.squares = gram[:, : self.terms, -1:].copy(), to_host(gram[:, -1, -1])
+        misfit, pixels = self.misfit(solution)[:, 0], self.evidence.pixels.clip(1)
+        # Never more than the errors say, or a lone source would be the measure of itself.
+        usual = min(np.median(misfit / pixels), 1)
+        self.weights = 1 / (1 + np.maximum(misfit - usual * pixels, 0) / self.terms)
+
+    def _precision(self) -> Array:
+        return 2 / (STEADY**2 + self.changes**2)
+
+    def _local(self, solution: DeviceArray) -> DeviceArray:
+        """[source, mode or scale, fold]: the kernel at each source."""
+        modes = self.backend.xp.tensordot(self.spatial[0], solution[:-1], (1, 1))
+        scale = self.spatial[1] @ solution[-1]
+        return self.backend.xp.concatenate([modes, scale[:, None]], axis=1)
+
+    def _spread(self, local: DeviceArray) -> DeviceArray:
+        """The transpose of `_local`."""
+        modes = self.backend.xp.tensordot(self.spatial[0], local[:, :-1], (0, 0)).swapaxes(0, 1)
+        return self.backend.xp.concatenate([modes, (self.spatial[1].T @ local[:, -1])[None]])
+
+    def misfit(self, solution: DeviceArray) -> Array:
+        """[source, fold]: chi-squared."""
+        local = self._local(solution)
+        gain = (local * (self.normal @ local - 2 * self.side)).sum(axis=1)
+        return self.squares[:, None] + self.backend.to_host(gain)
+
+    def _penalty(self, strength: float, length: float) -> Array:
+        basis, scale = self.bases
+        penalty = np.tile(np.eye(self.size), (self.terms, 1, 1))
+        smooth = basis.gram(basis) + length**2 * basis.stiffness()
+        penalty[:-1, : basis.size, : basis.size] = strength * smooth
+        level = scale.gram(scale) / np.prod(scale.shape) / self.scale_error**2
+        penalty[-1, : scale.size, : scale.size] = level + scale.stiffness() / SCALE_SCATTER**2
+        return penalty
+
+    def solve(self, prior: tuple[float, float], weights: Array, start: DeviceArray) -> DeviceArray:
+        """Conjugate gradients for each column of `weights`. The modes are nearly independent."""
+        xp, stop = self.backend.xp, self.stop
+        penalty, weight = xp.asarray(self._penalty(*prior)), xp.asarray(weights[:, None])
+        diagonal = (xp.diagonal(self.normal, 0, 1, 2) * weight.mean(axis=2)).T[:, None]
+        modes, scale = self.spatial
+        blocks = (modes.T * diagonal[:-1]) @ modes, (scale.T * diagonal[-1:]) @ scale
+        inverse = xp.linalg.inv(xp.concatenate(blocks) + penalty)
+
+        def multiply(values: DeviceArray) -> DeviceArray:
+            return self._spread(self.normal @ self._local(values) * weight) + penalty @ values
+
+        solution = start + xp.zeros(weights.shape[1])
+        residual = self._spread(self.side * weight) - multiply(solution)
+        direction = inverse @ residual
+        product = (residual * direction).sum(axis=(0, 1))
+        for self.iterations in range(stop.max_iterations + 1):
+            if float(product.max()) <= stop.excess:
+                return solution
+            image = multiply(direction)
+            step = product / xp.maximum((direction * image).sum(axis=(0, 1)), 1e-300)
+            solution, residual = solution + step * direction, residual - step * image
+            preconditioned = inverse @ residual
+            previous, product = product, (residual * preconditioned).sum(axis=(0, 1))
+            direction = preconditioned + product / xp.maximum(previous, 1e-300) * direction
+        raise ConvergenceError(stop.max_iterations, float(product.max()), stop.excess)
+
+    def kernel(self, solution: DeviceArray) -> Kernel:
+        model, values = self.model, self.backend.to_host(solution)[..., 0]
+        pixels = np.tensordot(values[:-1, : model.basis.size].T, self.evidence.modes, 1)
+        extra = np.zeros(model.extra_terms)
+        extra[: model.scale_terms] = values[-1, : model.scale_terms]
+        if not model.scale:
+            pixels[:, model.half_width, model.half_width] += values[-1]
+        return Kernel(model, pixels, extra)
+
+
+def _choose(
+    problem: Problem, start: DeviceArray
+) -> tuple[tuple[float, float], list[tuple[float, float]]]:
+    """The strength and length that best predict sources from the others, and the losses by strength.
+
+    The search walks downhill. The loss has the robust weights, so that outliers cannot steer it.
+    """
+    weights = problem.weights[:, None]
+    held_out = np.arange(len(weights))[:, None] % FOLDS == np.arange(FOLDS)
+    losses: dict[tuple[int, int], float] = {}
+
+    def prior(steps: tuple[int, int]) -> tuple[float, float]:
+        return FIRST_STRENGTH * STEP ** steps[0], FIRST_LENGTH * STEP ** steps[1]
+
+    def cost(steps: tuple[int, int]) -> float:
+        return losses[steps] + STEP_COST * (steps[0] ** 2 + steps[1] ** 2)
+
+    best, solutions, trials = (0, 0), {(0, 0): start}, [(0, 0)]
+    while trials:
+        for steps in trials:
+            solutions[steps] = problem.solve(prior(steps), weights * ~held_out, solutions[best])
+            losses[steps] = float((weights * held_out * problem.misfit(solutions[steps])).sum())
+            if cost(steps) < cost(best):
+                break
+        best = a, b = min(losses, key=cost)
+        # The diagonal steps free or stiffen the mean kernel, and leave its variation as it is.
+        near = [(a - 1, b), (a + 1, b), (a, b + 1), (a, b - 1), (a - 2, b + 1), (a + 2, b - 1)]
+        trials = [s for s in near if s not in losses and max(map(abs, s)) <= MAX_STEPS]
+    unfitted = float(problem.weights @ problem.squares) or 1.0
+    curve = [(prior(s)[0], losses[s] / unfitted) for s in sorted(losses) if s[1] == best[1]]
+    return prior(best), curve
