@@ -51,7 +51,7 @@ def search(score: Score, fitter: PointFitter, threshold: float) -> Found:
             sources[group] = _refit(residual, score, fitter, sources[group], threshold)
         sources, rounds = sources[sources["flux"] != 0], rounds[sources["flux"] != 0]
         rows = np.column_stack([sources[name] for name in ("x", "y", "flux")])
-        echoes = wing_variance(echoes.shape, rows, np.ones(len(rows)), CORE_ERROR, score.fwhm)
+        echoes = wing_variance(echoes.shape, rows, np.ones(len(rows)), CORE_ERROR, score.fwhm, True)
     return Found(sources, rounds, residual, echoes)
 
 

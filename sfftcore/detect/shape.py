@@ -60,8 +60,7 @@ class ShapeTest:
         self.whitening = (noise * powers[0] * held) ** -0.5
         edge = np.clip(np.hanning(self.size) * 2, 0, 1)
         self.window = np.outer(edge, edge).astype(np.float32)
-        self.core = np.pad(measure.radii((self.size - 1,) * 2), (1, 0), constant_values=np.inf)
-        self.core = self.core < FIT_IN_FWHM * fwhm
+        self.core = measure.radii((self.size + 1,) * 2)[:-1, :-1] < FIT_IN_FWHM * fwhm
         self.psf, self.left = measure.core(score.psf, self.size // 2), difference.copy()
         for source in found.sources:
             self._add(self.left, Box.of(difference.shape), source, -1)
@@ -84,7 +83,8 @@ class ShapeTest:
             self.score.error_at(source["x"], source["y"]),
         )
         stamp, snr = cut(self.left, box), source["flux"] / sigma
-        white = scipy.fft.irfft2(self._spectrum(stamp) * self.whitening)[self.core] / sigma
+        white = scipy.fft.irfft2(self._spectrum(stamp) * self.whitening)[self.core]
+        white /= np.nan_to_num(cut(self.score.error, box, np.nan)[:-1, :-1][self.core], nan=np.inf)
         later = (rounds > rounds[n]) & (distances(sources, source) < middle)
         for each in (source, *sources[later]):
             self._add(stamp, box, each, 1)

@@ -15,6 +15,14 @@ LEVELS = {"above_10": 10, "above_100": 100}
 REGIONS = ("background", *LEVELS)
 HISTOGRAM_EDGES = np.linspace(-8, 8, 65)
 MIN_REGION_PIXELS = 10
+MAX_FAILED_SHARE = 0.5  # Of the pixels. With more in regions that fail, the whole pair is bad.
+MAX_NOISE_RATIO = 1.5  # Between measured and expected noise. Correlation alone gives up to 1.2.
+REGION_PROBLEMS = {
+    "residuals": "sources do not cancel (check the PSFs and the alignment)",
+    "shift": "sources are displaced (turn align.refine and align.pixels on, or correct the WCS)",
+    "background": "a background is left (turn background.enabled on, or lower background.box)",
+    "noise": "the noise exceeds the errors (check the error maps)",
+}
 
 
 def inner(shape: tuple[int, int]) -> Box:
@@ -87,7 +95,7 @@ def problems(figures: Mapping[str, Any], limits: Mapping[str, float]) -> list[st
     sigma, found = figures["snr_sigma"], []
     if not figures["pixels"]:
         return ["The two epochs have no data in common."]
-    excess = sigma["above_10"] / max(sigma["background"], 0.5)
+    excess = sigma["above_10"] / np.fmax(sigma["background"], 0.5)
     if excess > limits["max_source_excess"]:
         found.append(
             f"Residuals on sources are {excess:.1f} times the sky's (limit "
@@ -103,7 +111,27 @@ def problems(figures: Mapping[str, Any], limits: Mapping[str, float]) -> list[st
             f"The astrometry is off by {figures['offset_pixels']:.1f} pixels (limit "
             f"{limits['max_offset_pixels']:g}). Turn align.refine on, or correct the WCS."
         )
+    if figures["failed_share"] > MAX_FAILED_SHARE:
+        found.append(_failed_regions(figures))
     return found
+
+
+def doubts(figures: Mapping[str, Any]) -> list[str]:
+    """As `problems`, for faults that leave most of a pair usable."""
+    found = [_failed_regions(figures)] if 0 < figures["failed_share"] <= MAX_FAILED_SHARE else []
+    ratio = figures["white_snr_sigma"] or 0
+    if ratio > stats.NOISELESS and not 1 / MAX_NOISE_RATIO < ratio < MAX_NOISE_RATIO:
+        found.append(
+            f"The difference's noise is {ratio:.2f} times what the inputs' errors give (limit "
+            f"{MAX_NOISE_RATIO:g} either way). Check the error maps, and that no exposure is in both epochs."
+        )
+    return found
+
+
+def _failed_regions(figures: Mapping[str, Any]) -> str:
+    names = {name for region in figures["regions"] for name in region["problems"]}
+    causes = "; ".join(text for name, text in REGION_PROBLEMS.items() if name in names)
+    return f"In {max(figures['failed_share'], 0.01):.0%} of the pixels {causes}. DQ marks them."
 
 
 def pair_regions(snr: Array, pair: Pair, mask: Array) -> dict[str, Array]:

@@ -79,13 +79,16 @@ def roughness(residuals: Array, variances: Array, flux: Array, fwhm: float) -> A
 
 
 def wing_variance(
-    shape: tuple[int, ...], sources: Array, factors: Array, ceiling: float, fwhm: float
+    shape: tuple[int, ...], sources: Array, factors: Array, ceiling: float, fwhm: float, far: bool
 ) -> Array:
-    """Of the residuals around `sources` (x, y, flux), which nowhere exceed `ceiling` of a flux."""
-    radius = int(REACH_IN_FWHM * fwhm)
+    """Of the residuals around `sources` (x, y, flux), which nowhere exceed `ceiling` of a flux.
+
+    With `far`, it takes in their spikes. Those are too patchy for a measured roughness to hold.
+    """
+    radius = int((REACH_IN_FWHM if far else RADIUS_IN_FWHM) * fwhm)
     profile = wing(measure.radii((2 * radius + 1,) * 2) / fwhm).astype(np.float32)
-    variance = np.zeros(shape, np.float32)
+    floor, variance = np.minimum(profile, WING) * far, np.zeros(shape, np.float32)
     for (x, y, flux), factor in zip(sources.tolist(), factors.tolist(), strict=True):
-        stamp = (flux * np.minimum(factor * profile, ceiling)) ** 2
+        stamp = (flux * np.maximum(np.minimum(factor * profile, ceiling), floor)) ** 2
         add_stamp(variance, stamp, Box.around(x, y, radius))
     return variance

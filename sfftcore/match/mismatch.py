@@ -78,10 +78,13 @@ def leftovers(
     rough = brightstars.roughness(
         residuals, stats.stamps(variance, x, y, radius, np.nan), stars[:, 2], fwhm
     )
-    wings = brightstars.wing_variance(core.shape, stars, rough, of_stars.fraction, fwhm)
+    rings, wings = (
+        brightstars.wing_variance(core.shape, stars, rough, of_stars.fraction, fwhm, far)
+        for far in (False, True)
+    )
     added = (of_galaxies.fraction * core) ** 2 + (of_galaxies.shift * slope) ** 2
     on_stars = (of_stars.fraction * core[near]) ** 2 + (of_stars.shift * slope[near]) ** 2
-    added[near] = np.maximum(on_stars, wings[near])
+    added[near] = np.maximum(on_stars, rings[near])
     return Leftovers(added, wings, of_galaxies)
 
 
