@@ -19,4 +19,4 @@ with job(snakemake) as j:
     )
     tables.write_table(j.output.candidates, tables.CANDIDATE_COLUMNS, candidates, record)
     write_json(j.output.quality, {**quality, **record, "seconds": by_stage(record["seconds"])})
-    j.warn(f"BAD SUBTRACTION. {problem}" for problem in quality["problems"])
+    j.warn(f"{quality['verdict'].upper()} SUBTRACTION. {each}" for each in quality["problems"])

@@ -6,7 +6,7 @@ import numpy as np
 
 from sfftcore.detect import verdict
 from sfftcore.grid import magnitude
-from sfftcore.image import BLOCK, Array, Stored
+from sfftcore.image import BLOCK, DQ, Array, Box, Stored
 from sfftcore.match.fitted import MosaicKernel
 from sfftcore.options import Settings
 from sfftcore.pipeline import listing
@@ -15,7 +15,15 @@ from sfftcore.psf import measure
 
 MAX_VALUES = 2_000_000  # Of the background; a larger mosaic is thinned evenly.
 KERNEL_SAMPLES = 400  # Places on the mask whose kernels give the median scale and shift.
-DIFFERENCE_FACTS = ("score_sigma", "white_snr_sigma", "mismatch_fraction", "mismatch_pixels")
+DIFFERENCE_FACTS = (
+    "score_sigma",
+    "white_snr_sigma",
+    "mismatch_fraction",
+    "mismatch_pixels",
+    "psf_scatter",
+    "flux_sys_fraction",
+    "regions",
+)
 EPOCH_FACTS = (
     "mjd",
     "astrometry",
@@ -44,6 +52,7 @@ def judge(
         "objective": record["settings"]["kernel"]["objective"],
         "depth_5sigma": float(magnitude(5 * (record["sky_flux_error"] or np.nan))),
         "pixels": pixels,
+        "failed_share": _failed_share(difference),
         "psf_fwhm_arcsec": measure.fwhm(difference.psf) * difference.grid.pixel_arcsec,
         **{key: record[key] for key in DIFFERENCE_FACTS},
         "epochs": {
@@ -51,18 +60,19 @@ def judge(
             for role, each in epochs.items()
         },
     }
-    problems = verdict.problems(figures, settings["quality"])
+    problems, doubts = verdict.problems(figures, settings["quality"]), verdict.doubts(figures)
     warnings = [text for each in epochs.values() for text in each.record.get("warnings", ())]
     if sparse := sum(fit.few_sources for fit in kernel.fits):
         warnings.append(
-            f"{sparse} of {len(kernel.fits)} tiles have too few sources for the full kernel."
+            f"{sparse} of {len(kernel.fits)} tiles have too few sources for the full kernel, "
+            "so theirs stays near the identity."
         )
     pair, flags = Subtracted(difference, **epochs), ["bad_subtraction"] if problems else []
     columns = listing.candidates(pair, peaks, flags, settings["detect"])
     summary = {
-        "verdict": "bad" if problems else "good",
+        "verdict": "bad" if problems else "partial" if doubts else "good",
         "passed": not problems,
-        "problems": problems,
+        "problems": problems + doubts,
         "warnings": warnings,
         "candidates": len(peaks),
         "candidates_passed": int(sum(columns["passed"])),
@@ -93,6 +103,16 @@ def _sample(
         chosen = np.array([difference.shape]) / 2
     y, x = chosen[:: len(chosen) // KERNEL_SAMPLES + 1].T
     return {name: np.concatenate(parts) for name, parts in values.items()}, pixels, x, y
+
+
+def _failed_share(difference: Stored) -> float:
+    """Of the pixels with data."""
+    failed = known = 0
+    for box in Box.of(difference.shape).blocks(BLOCK) if difference.record["regions"] else ():
+        bits = difference.plane("DQ", box).astype(int) & (DQ.NO_DATA | DQ.BAD_REGION)
+        failed += int((bits == DQ.BAD_REGION).sum())
+        known += int((bits & DQ.NO_DATA == 0).sum())
+    return failed / max(known, 1)
 
 
 def _in_sky_sigmas(aligned: Stored, image: Array) -> Array:

@@ -151,13 +151,9 @@ def _summarize(layout: Layout, done: list[dict[str, str]], failures: list[dict[s
 
 def _row(layout: Layout, pair: dict[str, str]) -> Row:
     quality = read_json(_quality(layout, pair))
-    problems, regions = list(quality["problems"]), quality.get("regions", [])
-    if quality["verdict"] == "partial":
-        # The regions' problems differ mostly in their figures, and the report has them all.
-        first = [text for region in regions[:1] for text in region["problems"]]
-        problems = [f"{len(regions)} region(s) failed.", *(problems or first)]
     depth = quality["depth_5sigma"] or float("nan")
-    return Row(_name(pair), quality["verdict"], depth, quality["candidates_passed"], problems)
+    passed, problems = quality["candidates_passed"], quality["problems"]
+    return Row(_name(pair), quality["verdict"], depth, passed, problems)
 
 
 def _say(layout: Layout, done: list[dict[str, str]]) -> None:
