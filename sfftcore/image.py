@@ -1,6 +1,6 @@
 """The types that every stage shares. Arrays are [y, x] and coordinates are 0-based."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntFlag
 from functools import cached_property
@@ -172,7 +172,7 @@ class Details:
     """What alignment has learnt of an epoch, beyond what plain arrays can say."""
 
     psfs: PsfMap | None = None
-    lost: Callable[[], Array] | None = None  # The percentage of its exposure that each pixel lacks.
+    lost: Array | None = None  # The percentage of its exposure that each pixel lacks.
     psf_error: float = 0.02  # Of a fitted flux, from the PSF's shape,
     psf_wing_error: float = 0.0  # and from its far wings.
     drop_pixels: float = 0.0  # The side of a detector pixel's image, if the frame was drizzled.
@@ -218,7 +218,8 @@ class Frame:
         return cut(self.image, box, np.nan), cut(self.error, box, np.nan)
 
     def frame(self, box: Box) -> "Frame":
-        details = replace(self.details, psfs=self.psfs.moved(box.x0, box.y0), lost=None)
+        lost = None if self.details.lost is None else cut(self.details.lost, box)
+        details = replace(self.details, psfs=self.psfs.moved(box.x0, box.y0), lost=lost)
         return Frame(*self.read(box), self.psf, self.pixel_arcsec, details)
 
     @cached_property

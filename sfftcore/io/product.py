@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -221,7 +221,7 @@ class Product:
         box, record = box or Box.of(self.shape), self.record
         details = Details(
             self.psfs.moved(box.x0, box.y0),
-            partial(self.plane, "LOST", box) if "LOST" in self.hdus else None,
+            self.plane("LOST", box) if "LOST" in self.hdus else None,
             **{key: record[key] for key in DETAILS if record.get(key) is not None},
         )
         header = self.hdus[1].header

@@ -88,8 +88,8 @@ def data_quality(pair: Pair, fit: Fit) -> Array:
         reach = Box.around(star.x, star.y, len(star.pixels) // 2) & Box.of(pair.shape)
         flags[reach.slices] |= DQ.STAR_KERNEL
     for frame in (pair.reference, pair.science):
-        if frame.details.lost:
-            flags[(frame.details.lost() >= REJECTED_PERCENT) & pair.valid] |= DQ.REJECTED
+        if frame.details.lost is not None:
+            flags[(frame.details.lost >= REJECTED_PERCENT) & pair.valid] |= DQ.REJECTED
     return flags
 
 
