@@ -21,6 +21,7 @@ def bell(x, y, box, width):
 
 
 PSF = bell(0, 0, Box.around(0, 0, 6), WIDTH) / (2 * np.pi * WIDTH**2)
+RESPONSE = bell(0, 0, Box.around(0, 0, 9), 2**0.5 * WIDTH)
 PIXEL_NOISE = np.sqrt((PSF**2).sum())  # Gives a point source a flux error of 1.
 
 
@@ -38,7 +39,8 @@ class Memory:
         return self.grid.shape
 
     def plane(self, name, box=None):
-        return cut(self.planes[name], box or Box.of(self.shape), 0 if name == "DQ" else np.nan)
+        values = self.planes[name]
+        return cut(values, box or Box.of(values.shape), 0 if name == "DQ" else np.nan)
 
     def table(self, name):
         return self.planes[name]
@@ -97,7 +99,9 @@ class Sky:
         error = (noise / PIXEL_NOISE).astype("f4")
         near_missing = ndimage.maximum_filter(np.isnan(image), 7, mode="constant", cval=True)
         planes = {"SCORE": (flux / error).astype("f4"), "FLUX_ERR": error, "DQ": 2 * near_missing}
-        pair = Subtracted(Memory({**planes, "SCI": image, "ERR": noise}, {}, self.grid), old, new)
+        stored = {**planes, "SCI": image, "ERR": noise, "RESPONSE": RESPONSE}
+        # Every source here has the very PSF.
+        pair = Subtracted(Memory(stored, {"psf_scatter": 1e-4}, self.grid), old, new)
         peaks = _peaks(planes, settings["detect"]["threshold"])
         pair.difference.planes["PEAKS"] = peaks
         if edit:

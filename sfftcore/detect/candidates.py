@@ -94,7 +94,7 @@ class Inspection:
         )
         dithers = self.dithers[int(np.sign(source["flux"]))]
         partners, scatter = (
-            repeats.partners(source, dithers, self.score),
+            repeats.partners(source, dithers, self.score.flux, self.score.error, self.score.fwhm),
             self._scatter_around(x, y),
         )
         tests = {

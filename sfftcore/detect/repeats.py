@@ -7,7 +7,6 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.special import gammainc, ndtri
 
-from sfftcore.detect.score import Score
 from sfftcore.image import Array
 
 OFFSET_RANGE = 1.2, 256  # From so many FWHM to so many pixels.
@@ -49,15 +48,17 @@ def shown_offsets(sources: Array, area: float, fwhm: float) -> list[complex]:
     return offsets if len(offsets) >= MIN_REPEATS else []
 
 
-def partners(source: np.void, offsets: Sequence[complex], score: Score) -> int:
-    """At how many of the offsets, in either direction, the score shows this source again."""
-    steps = np.array([each for each in offsets if abs(each) > OFFSET_RANGE[0] * score.fwhm])
+def partners(
+    source: np.void, offsets: Sequence[complex], fluxes: Array, errors: Array, fwhm: float
+) -> int:
+    """At how many of the offsets, in either direction, a map of fluxes shows this source again."""
+    steps = np.array([each for each in offsets if abs(each) > OFFSET_RANGE[0] * fwhm])
     if not len(steps):
         return 0
     places = source["x"] + 1j * source["y"] + np.concatenate([steps, -steps])
     flux, error = (
         ndimage.map_coordinates(image, [places.imag, places.real], order=1, cval=np.nan)
-        for image in (score.flux, score.error)
+        for image in (fluxes, errors)
     )
     flux, size = flux * np.sign(source["flux"]), abs(source["flux"])
     seen = flux > -ndtri(PARTNER_CHANCE / len(places)) * error

@@ -80,6 +80,21 @@ def test_hot_pixels_that_only_the_filters_together_show_are_flagged():
     assert len(objects) > 10 and sum(row["passed"] for row in objects) <= 1
 
 
+def test_afterglows_that_only_the_filters_together_show_are_flagged_by_the_dithers():
+    sky, dithers = Sky(300), np.array([[0, 0], [14, 5], [-6, 17], [5, -13]])
+    glows = (sky.lattice(80)[:, None] + dithers).reshape(-1, 2)
+    real = [(40.0, 40.0), (250.0, 45.0), (40.0, 250.0)]
+    for band in "F1", "F2", "F3", "F4":
+        sky.observe(band, "a", channel="short")
+        sky.observe(band, "b", [(x, y, 3.7) for x, y in (*glows, *real)], channel="short")
+        steps = [one - other for n, one in enumerate(dithers) for other in dithers[:n]]
+        sky.epochs[band]["b"].record["dithers"] = steps
+    objects = sky.summarize(detect={"threshold": 5.5}).objects
+    found = [row for row in nearest(objects, glows) if row and not row["detections"]]
+    assert len(found) > 8 and {row["flags"] for row in found} == {"dither_pattern"}
+    assert share_passed(objects, real) > 0.6
+
+
 @pytest.mark.parametrize(("second", "passes"), [("short", False), ("long", True)])
 def test_only_another_detector_clears_a_defect(second, passes):
     def flag(band, peaks):
