@@ -106,7 +106,7 @@ def _catalog(image: Array, error: Array, box: Box) -> Array:
     x, y = objects["xcpeak"].astype(float), objects["ycpeak"].astype(float)
     radius, _ = sep.flux_radius(data, x, y, np.full(len(x), 8.0), 0.5)
     radius = np.clip(np.nan_to_num(radius), 0.5, 8)
-    x, y, flags = sep.winpos(data, x, y, np.clip(0.85 * radius, 1.5, 3.0))
+    x, y, flags = sep.winpos(data, x, y, np.clip(0.85 * radius, 1.5, 3.0), subpix=1)
     good = (flags == 0) & (np.hypot(x - objects["xcpeak"], y - objects["ycpeak"]) < 3)
     if missing.any():
         holes = ndimage.uniform_filter(missing.astype(np.float32), 5)

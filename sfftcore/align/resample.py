@@ -11,16 +11,15 @@ from astropy.wcs.wcsapi import BaseLowLevelWCS, HighLevelWCSWrapper
 from scipy import ndimage
 
 from sfftcore import stats
+from sfftcore.align.warp import Warp
 from sfftcore.grid import Grid
-from sfftcore.image import BLOCK, Array, Box, Sectioned
+from sfftcore.image import BLOCK, Array, Box, Sectioned, Shape
 from sfftcore.psf.transform import SPLINE_ORDER, subsamples
 
 SAME_GRID_PIXELS = 0.002  # Grids that agree to this are copied, not resampled.
 SPLINE_MARGIN = 12  # The spline's prefilter has decayed to 4e-5 at this distance.
 LATTICE = 16  # The WCS is linear to 0.001 pixel over this many, even with HST's distortion.
 MAX_MISSING = 0.2  # A new pixel that would take more than this from holes is a hole too.
-
-Warp = Callable[[Array, Array], Array]  # x + iy to add to the grid's pixels before the WCS acts.
 
 _wcs_lock = threading.Lock()  # wcslib keeps scratch space in each WCS.
 
@@ -58,7 +57,7 @@ class Resampler:
     target: Grid
     offset: tuple[int, int] | None  # Of the target in the source, if they share their pixels.
     subsamples: int
-    warp: Warp | None = None
+    warp: Warp | None = None  # Added to the grid's pixels before the WCS acts.
 
     @classmethod
     def of(
@@ -76,30 +75,31 @@ class Resampler:
     def block(self) -> int:
         return max(BLOCK // 2 // self.subsamples, 32)
 
-    def places(self, box: Box, count: int = 1) -> Array:
-        """x + iy in the source of `count` by `count` samples in each pixel of `box`."""
+    def places(self, box: Box, count: float = 1) -> Array:
+        """x + iy in the source of `count` samples for each pixel along each side of `box`."""
         ends = (box.y0, box.y1), (box.x0, box.x1)
-        knots = [
-            np.arange(start - 1, stop + LATTICE + 1, LATTICE, dtype=float) for start, stop in ends
-        ]
+        knots = [np.arange(start - 1.0, stop + LATTICE + 1, LATTICE) for start, stop in ends]
         y, x = (
-            start + (np.arange((stop - start) * count) + 0.5) / count - 0.5 for start, stop in ends
+            start + (np.arange(np.ceil((stop - start) * count)) + 0.5) / count - 0.5
+            for start, stop in ends
         )
-        with _wcs_lock:
-            coarse = np.dot(
-                [1, 1j],
-                np.swapaxes(self.source.pixels(*self.target.sky(*np.meshgrid(*knots[::-1]))), 0, 1),
-            )
-        result = coarse
-        for axis, (at, known) in enumerate(zip((y, x), knots, strict=True)):
-            low, share = np.divmod((at - known[0]) / LATTICE, 1)
-            before, after = (result.take(low.astype(int) + n, axis) for n in (0, 1))
-            result = before + (after - before) * np.expand_dims(share, 1 - axis)
+        lattice = knots[1] + 1j * knots[0][:, None]
         if self.warp:
-            along_y, along_x = (np.nanmean(np.diff(coarse, axis=a)) / LATTICE for a in (0, 1))
-            shift = self.warp(x, y[:, None])
-            result += shift.real * along_x + shift.imag * along_y
-        return np.where(np.isfinite(result), result, -BLOCK)
+            lattice += self.warp.smooth(knots[1], knots[0][:, None])
+        with _wcs_lock:
+            along = self.source.pixels(*self.target.sky(lattice.real, lattice.imag))
+        # A place that has no pixel goes so far off that all between it and the next are off too.
+        coarse = np.nan_to_num(along[0] + 1j * along[1], nan=-1e9, posinf=-1e9, neginf=-1e9)
+        rows, columns = (
+            np.maximum(1 - abs(np.subtract.outer(at, known)) / LATTICE, 0)
+            for at, known in zip((y, x), knots, strict=True)
+        )
+        result = (rows @ (coarse @ columns.T).view(float)).view(complex)
+        if self.warp and self.warp.patches:
+            along_y, along_x = (np.diff(coarse, axis=a).mean() / LATTICE for a in (0, 1))
+            steps = self.warp.steps(x, y[:, None])
+            result += steps.real * along_x + steps.imag * along_y
+        return result
 
     def needed(self, places: Array) -> Box:
         edges = places.imag.min(), places.imag.max() + 1, places.real.min(), places.real.max() + 1
@@ -134,34 +134,45 @@ class Resampler:
 
         def binned(values: Array) -> Array:
             cells = values.reshape(box.shape[0], count, box.shape[1], count)
-            return (cells.mean(axis=(1, 3)) if count > 1 else values).astype(np.float32)
-
-        def linear(values: Array, order: int = 1, **outside: Any) -> Array:
-            at = places.imag, places.real
-            return ndimage.map_coordinates(
-                values, at, np.float32, order, **{"mode": "nearest", **outside}
-            )
+            return np.asarray(cells.mean(axis=(1, 3)) if count > 1 else values, np.float32)
 
         # The spline would spread one NaN over the block, so it sees filled holes.
-        missing, inside = np.isnan(image), Box.of(needed.shape).holds(places.real, places.imag)
-        holes = ~inside | (linear(missing) > MAX_MISSING) if missing.any() else ~inside
+        missing, linear = np.isnan(image), _Linear(places, needed.shape)
+        holes = ~Box.of(needed.shape).holds(places.real, places.imag)
+        if missing.any():
+            holes |= linear(missing) > MAX_MISSING
         image, error = _filled(image), _filled(error)
         values = linear(image) if order == 1 else _spline(image, places, order)
-        error = (
-            np.sqrt(
-                binned(
-                    np.where(
-                        holes,
-                        np.nan,
-                        linear(np.square(error, dtype=float) / float(error.max()) ** 2),
-                    )
-                )
-            )
-            * error.max()
-            / count
-        )
-        more = binned(linear(more, 0)) if extra else nothing
+        unit = np.median(error[::16, ::16])  # Squares in other units could leave float32's range.
+        variance = linear(np.minimum(error / unit, 1e15) ** 2)
+        variance[holes] = np.nan
+        error = np.sqrt(binned(variance)) * (unit / count)
+        more = binned(linear.nearest(more)) if extra else nothing
         return np.where(np.isfinite(error), binned(values), np.float32(np.nan)), error, more
+
+
+class _Linear:
+    """Linear interpolation of several planes at the same places, which are looked up once."""
+
+    def __init__(self, places: Array, shape: Shape) -> None:
+        x, y = places.real.clip(0, shape[1] - 1), places.imag.clip(0, shape[0] - 1)
+        column, row = x.astype(np.intp), y.astype(np.intp)
+        self._x, self._y = (x - column).astype(np.float32), (y - row).astype(np.float32)
+        self._row = shape[1] + 1
+        self._index = row * self._row + column
+
+    def __call__(self, plane: Array) -> Array:
+        flat = np.pad(plane.astype(np.float32), (0, 1)).ravel()
+        below, above = (
+            flat[n:].take(self._index) * (1 - self._x) + flat[n + 1 :].take(self._index) * self._x
+            for n in (0, self._row)
+        )
+        return below * (1 - self._y) + above * self._y
+
+    def nearest(self, plane: Array) -> Array:
+        return np.pad(plane, (0, 1)).take(
+            self._index + (self._x > 0.5) + self._row * (self._y > 0.5)
+        )
 
 
 def _spline(image: Array, places: Array, order: int) -> Array:

@@ -119,16 +119,10 @@ def blank_plane(medians: Array, levels: Array, scatter: Array) -> Array:
 
 def at(cells: Array, places: Array) -> Array:
     """A mesh at these x + iy: linear between the cells' centres, and past the outer ones."""
-    padded = (
-        np.pad(cells, 1, "reflect", reflect_type="odd")
-        if min(cells.shape) > 1
-        else np.pad(cells, 1, "edge")
-    )
-    coarse = places[::8, ::8]  # The sky is smooth.
-    values = ndimage.map_coordinates(
-        padded, (np.array([coarse.imag, coarse.real]) + 0.5) / CELL + 0.5, order=1, mode="nearest"
-    )
-    return values.astype(np.float32).repeat(8, 0).repeat(8, 1)[: places.shape[0], : places.shape[1]]
+    wide = min(cells.shape) > 1
+    padded = np.pad(cells, 1, "reflect", reflect_type="odd") if wide else np.pad(cells, 1, "edge")
+    on_mesh = (np.array([places.imag, places.real]) + 0.5) / CELL + 0.5
+    return ndimage.map_coordinates(padded, on_mesh, order=1, mode="nearest")
 
 
 def filled(cells: Array, sigma: float, default: float) -> Array:

@@ -11,6 +11,7 @@ MAX_DEGREE = 4
 TERM_COST = 6  # What each of a polynomial's terms must gain in the loss: about 3.5 sigma.
 PATCH_COST = 30  # The same for a displaced patch: four or five sources that agree.
 MAX_PATCHES = 16
+MAX_MISSES = 4  # The commonest steps are tried first, so after these the rest are stray matches.
 MIN_STEP = 0.3  # Pixels. The kernel follows a smaller step well enough.
 OUTLIER_SIGMA = 3
 ANGLES = np.radians(np.arange(0, 90, 3))
@@ -41,10 +42,16 @@ class Warp:
 
     def __call__(self, x: Array, y: Array) -> Array:
         """The shift, x + iy. The arguments broadcast against each other."""
+        return self.smooth(x, y) + self.steps(x, y)
+
+    def smooth(self, x: Array, y: Array) -> Array:
         along_y, along_x = self._terms(x, y, len(self.coefficients) - 1)
-        smooth = ((along_y @ self.coefficients) * along_x).sum(axis=-1)
-        smooth *= np.minimum(1, self.limit / np.maximum(abs(smooth), 1e-9))
-        return smooth + sum(patch.shift * patch.holds(x + 1j * y) for patch in self.patches)
+        shift = ((along_y @ self.coefficients) * along_x).sum(axis=-1)
+        return shift * np.minimum(1, self.limit / np.maximum(abs(shift), 1e-9))
+
+    def steps(self, x: Array, y: Array) -> Array:
+        places = x + 1j * y
+        return sum((patch.shift * patch.holds(places) for patch in self.patches), 0 * places)
 
     def _terms(self, x: Array, y: Array, degree: int) -> list[Array]:
         places = zip((y, x), self.shape, strict=True)
@@ -114,7 +121,8 @@ def _patches(places: Array, shifts: Array, sigma: Array, axes_deg: list[float]) 
     left, sigma, found = shifts - _commonest(shifts, sigma), np.hypot(sigma, MIN_STEP / 3), []
     tried = np.zeros(len(left), bool)
     angles = np.concatenate([np.radians(axes_deg), ANGLES])
-    for _ in range(MAX_PATCHES):
+    misses = 0
+    while len(found) < MAX_PATCHES and misses < MAX_MISSES:
         odd = (abs(left) > OUTLIER_SIGMA * sigma) & ~tried
         if odd.sum() < 4:
             break
@@ -130,6 +138,7 @@ def _patches(places: Array, shifts: Array, sigma: Array, axes_deg: list[float]) 
             left = left - step * patch.holds(places)
         else:
             tried |= abs(left - step) <= OUTLIER_SIGMA * sigma
+            misses += 1
     return found
 
 

@@ -23,6 +23,7 @@ from sfftcore.image import Array, Box, Shape
 FITS_BLOCK = 2880
 MAX_SIDE = 100_000
 GZIP, BZIP2 = b"\x1f\x8b", b"BZ"
+SKIPPED_PIXELS = 4096  # Reading this many more in each row takes as long as a seek past them.
 STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}  # By BITPIX.
 DAMAGED = (OSError, EOFError, ValueError, KeyError, TypeError, zlib.error, fits.VerifyError)
 
@@ -183,10 +184,15 @@ class Plane:
     def _stored(self, box: Box) -> Array:
         """Pixels that need no decoding. astropy's `section` takes four times as long for a row."""
         info, kind = self.hdu.fileinfo(), np.dtype(STORED_TYPES[self.hdu.header["BITPIX"]])
-        file, rows = info["file"], []
+        file, rows, width = info["file"], [], self.shape[1]
+        if width - box.shape[1] < SKIPPED_PIXELS:
+            file.seek(info["datLoc"] + box.y0 * width * kind.itemsize)
+            whole = file.read(box.shape[0] * width * kind.itemsize)
+            return np.frombuffer(whole, kind).reshape(box.shape[0], width)[:, box.x0 : box.x1]
+        length = box.shape[1] * kind.itemsize
         for y in range(box.y0, box.y1):
-            file.seek(info["datLoc"] + (y * self.shape[1] + box.x0) * kind.itemsize)
-            rows.append(file.read(box.shape[1] * kind.itemsize))
+            file.seek(info["datLoc"] + (y * width + box.x0) * kind.itemsize)
+            rows.append(file.read(length))
         return np.frombuffer(b"".join(rows), kind).reshape(box.shape)
 
     def _decoded(self, box: Box) -> Array:

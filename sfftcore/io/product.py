@@ -129,8 +129,10 @@ class Writer:
     def write(self, name: str, values: Array, box: Box | None = None) -> None:
         box = box or Box.of(self.shape)
         assert values.shape == box.shape
-        for y, row in enumerate(values.astype(TYPES.get(name, ">f4")), box.y0):
-            self._put(row.tobytes(), self._offset(name, y, box.x0))
+        stored = values.astype(TYPES.get(name, ">f4"))
+        start, step = self._offset(name, box.y0, box.x0), self.shape[1] * stored.itemsize
+        for n, row in enumerate([stored] if box.shape[1] == self.shape[1] else stored):
+            self._put(row.tobytes(), start + n * step)
 
     def plane(self, name: str, box: Box) -> Array:
         """Float pixels that have been written already."""

@@ -22,6 +22,7 @@ from sfftcore.psf import build, coverage, measure
 from sfftcore.psfmap import MESH, PsfMap
 
 PLANES = ("SCI", "ERR", "BACKGROUND", "LOST")
+SKY_STEP = 4  # The sky is smooth, so it is looked up at one pixel in this many.
 SAMPLED_BLOCKS = 4  # Interpolation changes the scatter alike everywhere, so a few blocks tell how.
 
 
@@ -149,8 +150,8 @@ def _write(canvas: Canvas, parts: list[Placed], box: Box, depths: Array) -> tupl
     layers, errors = [], []
     for part in parts:
         image, error, lost = part.resampler.resample(box, extra=part.calibrated.lost)
-        places = part.resampler.places(box)
-        layers.append([image, sky.at(part.calibrated.removed, places), lost])
+        removed = sky.at(part.calibrated.removed, part.resampler.places(box, 1 / SKY_STEP))
+        layers.append([image, stats.enlarged(removed, SKY_STEP, box.shape), lost])
         errors.append(error * np.float32(part.error_scale))
     (image, removed, lost), error = layers[0], errors[0]
     if len(parts) > 1:
