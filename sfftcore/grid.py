@@ -72,8 +72,12 @@ class Grid:
         """d(east, north) / d(x, y) at the centre, in arcseconds per pixel."""
         y, x = (np.array(self.shape) - 1) / 2
         ra, dec = self.sky(x + np.array([0, 1, -1, 0, 0]), y + np.array([0, 0, 0, 1, -1]))
-        at_pole = abs(dec[0]) > 90 - 1e-6  # Where only the WCS's own meridian says what north is.
-        offsets = tangent_plane(ra, dec, self.wcs.wcs.crval[0] if at_pole else ra[0], dec[0])
+        origin = ra[0], dec[0]
+        # About a pole north points every way, so in a frame on one the WCS's own meridian counts.
+        crval, crpix = self.wcs.wcs.crval, self.wcs.wcs.crpix - 1
+        if self._equatorial and abs(crval[1]) == 90 and Box.of(self.shape).holds(*crpix):
+            origin = tuple(crval)
+        offsets = tangent_plane(ra, dec, *origin)
         return (offsets[:, [1, 3]] - offsets[:, [2, 4]]) / 2
 
     def axes_of(self, other: "Grid") -> Array:

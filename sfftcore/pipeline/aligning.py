@@ -116,13 +116,15 @@ def _place(
     resampler, facts = registering.register(
         calibrated, about, overview.catalog, grid, anchor, template, options, backend, warnings
     )
-    own = replace(about, grid=resampler.source)
+    # Position angles and footprints go with the WCS as the header states it, uncorrected.
+    stated = replace(about, grid=about.readings.get((facts or {}).get("reading", ""), about.grid))
     focus = focusing.focus(
-        calibrated, own, part.listed, part.mosaic.context, overview.catalog, settings["psf"]
+        calibrated, stated, part.listed, part.mosaic.context, overview.catalog, settings["psf"]
     )
     resampled = resampler.offset is None
     scale = _scatter_on_grid(resampler, backend) if resampled and not overview.confused else 1.0
-    return Placed(calibrated, resampler, focus.onto(own.grid, grid, resampled), scale, facts)
+    focus = focus.onto(resampler.source, grid, resampled)
+    return Placed(calibrated, resampler, focus, scale, facts)
 
 
 def _scatter_on_grid(resampler: Resampler, backend: Backend) -> float:

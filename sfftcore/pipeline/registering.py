@@ -92,6 +92,7 @@ def _by_sources(
     )
     own, correction = readings[reading], matched[reading]
     facts = {key: value for key, value in vars(correction).items() if key != "grid"}
+    facts |= {"reading": reading} if reading else {}
     log.info(
         'WCS moved by %.4f" and %.4f degrees from %d sources, which then agree to %.4f".',
         *(facts[key] for key in ("shift_arcsec", "rotation_deg", "matches", "scatter_arcsec")),

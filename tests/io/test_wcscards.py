@@ -60,10 +60,21 @@ def test_cards_that_agree_are_one_reading(tmp_path):
 
 
 @pytest.mark.parametrize("dec", [90.0, -90.0])
-def test_a_field_on_the_pole_is_aligned(survey, pair, dec):
-    for path, error in zip(survey.add_pair(pair), (0, 2), strict=True):
+def test_a_field_on_the_pole_is_aligned_and_its_psf_keeps_its_angle(survey, pair, dec):
+    paths = survey.add_pair(pair)
+    for path, roll, error in zip(paths, (0.0, 37.0), (0, 2), strict=True):
         with fits.open(path, "update") as hdus:
             header = hdus["SCI"].header
-            header.update(CRVAL2=dec, LATPOLE=dec, CRPIX1=header["CRPIX1"] + error)
-    shift = survey.aligned()[1][1]["astrometry"]["shift_arcsec"]
+            header.update(PA_APER=roll, CRPIX1=header["CRPIX1"] + error * 0.8)
+            header.update(CRPIX2=header["CRPIX2"] + error * 0.6)
+    for row in survey.rows:
+        del row["psf"]
+    settings = {"psf": {"source": "model", "refine": False}}
+    elsewhere = survey.aligned(**settings)[0].science.psf
+    for path in paths:
+        with fits.open(path, "update") as hdus:
+            hdus["SCI"].header.update(CRVAL2=dec, LATPOLE=dec)
+    aligned, records = survey.aligned(**settings)
+    shift = records[1]["astrometry"]["shift_arcsec"]
     assert shift == pytest.approx(2 * CAMERA.pixel_arcsec, abs=0.003)
+    np.testing.assert_allclose(aligned.science.psf, elsewhere, atol=1e-3 * elsewhere.max())

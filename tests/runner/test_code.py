@@ -37,7 +37,7 @@ def test_a_rules_code_is_all_that_its_script_imports(script):
         ("sfft/solver.py", {"solve", "inject", "compare", "sweep"}),
         ("report/document.js", {"page"}),
         ("report/stamps.py", {"page"}),
-        ("psf/model.py", {"anchor", "align"}),
+        ("psf/model.py", {"align"}),
     ],
 )
 def test_an_edit_reaches_only_the_rules_that_use_it(file, users):
