@@ -25,6 +25,7 @@ UNIT = re.compile(
     r"|h+:m+:s+|d+:m+:s+"
 )
 TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # Decimals, or thousands.
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})+")  # Thousands, beyond doubt.
 DECIMAL = re.compile(r"[+-]?\d+(?:[.,\s]\d{3})*([.,])\d+(?:[eE][+-]?\d+)?")
 FILE_NAME = re.compile(r".*\.[A-Za-z]{2,4}\s*(\[.*\])?")
 
@@ -43,7 +44,8 @@ class TextTable:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         """As the numbers that leave no doubt show it, or else the separator."""
-        plain = (cell for cell in self.cells.to_numpy().flat if not TWO_WAYS.fullmatch(cell))
+        cells = self.cells.to_numpy().flat
+        plain = (c for c in cells if not (TWO_WAYS.fullmatch(c) or GROUPED.fullmatch(c)))
         shown = {match[1] for match in map(DECIMAL.fullmatch, plain) if match}
         return shown or ({",", "."} if self.delimiter == ";" else {"."})
 
@@ -51,9 +53,10 @@ class TextTable:
         """A cell as a number, with a decimal point or comma; None if it is blank."""
         if text.casefold() in BLANK:
             return None
-        digits = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2013", "-")
-        digits = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))", "", digits.lstrip("'"))
-        if "," in digits and "." in digits:
+        digits = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))", "", plain_digits(text))
+        if match := GROUPED.fullmatch(digits):
+            digits = digits.replace(match[1], "")
+        elif "," in digits and "." in digits:
             digits = digits.replace(min(",.", key=digits.rindex), "")
         elif (match := TWO_WAYS.fullmatch(text)) and match[1] not in self._decimal_marks:
             raise ValueError(
@@ -67,6 +70,12 @@ class TextTable:
         if not math.isfinite(value):
             raise ValueError(f'{column} "{text}" is not a number. Correct it, or leave it empty.')
         return value
+
+
+def plain_digits(text: str) -> str:
+    """Without a typesetter's signs, or the apostrophe that keeps a spreadsheet's cell as text."""
+    text = unicodedata.normalize("NFKC", text.replace("\u00ba", "°")).strip().lstrip("'")
+    return re.sub("[\u2212\u2010-\u2014]", "-", text)
 
 
 def read_table(
@@ -134,7 +143,7 @@ class _Reader:
             cells, end = self._without_comment([_clean(cell) for cell in raw]), end + length
             if not any(cells) or [_column(cell, self.known) for cell in cells] == self.names:
                 continue
-            is_units, first = first and all(map(UNIT.fullmatch, filter(None, cells))), False
+            is_units, first = first and self._holds_units(cells), False
             row = {n: cell for n, cell in zip(self.names, cells, strict=False) if n in self.known}
             if any(cells[len(self.names) :]) and not self._ends_in_prose(line, cells):
                 self.problems.append(
@@ -145,6 +154,12 @@ class _Reader:
                 self.problems.append(f'{place}: {doubtful} "{row[doubtful]}" {SAVE_AS_UTF8}')
             elif not is_units:
                 yield number, row
+
+    def _holds_units(self, cells: list[str]) -> bool:
+        """By the required columns where they are filled in, since others may have any unit."""
+        named = zip(self.names, cells, strict=False)
+        required = [cell for name, cell in named if cell and name in self.required]
+        return all(map(UNIT.fullmatch, required if required[1:] else filter(None, cells)))
 
     def _record(self, lines: list[str], start: int, place: str) -> tuple[list[str], int]:
         """The cells of the row that starts here, and how many lines it takes."""

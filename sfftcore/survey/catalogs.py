@@ -22,6 +22,8 @@ COORDINATES = (
     ("ra_icrs", "de_icrs"),
     ("ra_deg", "dec_deg"),
     ("alpha_j2000", "delta_j2000"),
+    ("alphawin_j2000", "deltawin_j2000"),
+    ("x_world", "y_world"),
     ("ra", "declination"),
 )
 FIRST_COLUMNS = ("id", "name", "number", "objid", "source_id")  # Tell a spaced header from prose.
@@ -31,7 +33,9 @@ TYPED = {
     ".ecsv": "ascii.ecsv",
     ".vot": "votable",
     ".xml": "votable",
+    ".tbl": "ascii.ipac",
 }
+SEXTRACTOR = re.compile(rb"#\s+1\s+[A-Z]\w*\b.*\n#\s+\d+\s+[A-Z]")  # One column a line.
 LINES_CHECKED = 2_000  # Before a run, since every start of Snakemake pays for it.
 MAX_PROBLEMS = 10
 NO_COORDINATES = "no columns hold the position. Name them ra and dec."
@@ -59,10 +63,20 @@ def check(paths: Sequence[str]) -> list[str]:
 
 
 def read_catalog(path: Path, lines: int | None = None) -> Catalog:
-    kind = TYPED.get(Path(path.name.lower().removesuffix(".gz")).suffix)
-    ra, dec, columns = _typed(path, kind) if kind and path.is_file() else _text(path, lines)
+    kind = path.is_file() and _format(path)
+    ra, dec, columns = _typed(path, kind) if kind else _text(path, lines)
     label = _identifier(path.name.partition(".")[0]) or "catalog"
     return Catalog(label, ra, dec, {_identifier(name): each for name, each in columns.items()})
+
+
+def _format(path: Path) -> str | None:
+    """astropy's name for it; None for a table as people write one."""
+    with path.open("rb") as file:
+        start = file.read(1000)
+    if SEXTRACTOR.match(start):
+        return "ascii.sextractor"
+    kind = TYPED.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+    return None if kind == "ascii.ipac" and not start.startswith((b"\\", b"|")) else kind
 
 
 def _identifier(name: str) -> str:
@@ -115,13 +129,14 @@ def _typed(path: Path, kind: str) -> tuple[Array, Array, dict[str, Array]]:
         raise InputError(
             f"{path.name} cannot be read as a table ({error}). Save it again."
         ) from None
+    # jwst's and photutils' catalogues hold a position as one object.
+    sky = next((each.icrs for each in table.itercols() if hasattr(each, "icrs")), None)
+    table.remove_columns([n for n, each in table.columns.items() if not hasattr(each, "dtype")])
     table.convert_bytestring_to_unicode()
-    columns = {
-        name.casefold(): table[name]
-        for name in table.colnames
-        if getattr(table[name], "ndim", 0) == 1 and hasattr(table[name], "dtype")
-    }
+    columns = {name.casefold(): table[name] for name in table.colnames if table[name].ndim == 1}
     names = next((pair for pair in COORDINATES if set(pair) <= set(columns)), None)
+    if names is None and sky is not None:
+        return sky.ra.deg, sky.dec.deg, {n: np.ma.array(each) for n, each in columns.items()}
     if names is None:
         raise InputError(f"{path.name}: {NO_COORDINATES}")
     places = []

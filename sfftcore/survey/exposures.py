@@ -65,7 +65,7 @@ def read_exposures(
             if (key := (field, band, epoch)) in listed:
                 listed[key] = _witnessed(listed[key], file)
                 continue
-            exposure = read_exposure(file)
+            exposure = _to_reduce(file, key, bool(mosaics))
             if (first := seen.setdefault(f"{field}/{exposure.name}", line)) != line:
                 raise ValueError(
                     f"duplicate of the exposure in row {first}. List it once, at one stage."
@@ -96,6 +96,18 @@ def read_exposures(
             )
     everything = [exposure for members in groups.values() for exposure in members]
     return entries, problems + _missing_references(everything, settings, warnings), warnings
+
+
+def _to_reduce(file: Path, key: Key, beside_mosaics: bool) -> Exposure:
+    try:
+        return read_exposure(file)
+    except InputError as error:
+        if not (beside_mosaics and file.is_file()):
+            raise
+        raise InputError(
+            'the epoch list has no field "{}" with {} epoch "{}" '.format(*key)
+            + f"to check in this file, nor can it be reduced: {error}"
+        ) from None
 
 
 def _witnessed(entry: Entry, file: Path) -> Entry:

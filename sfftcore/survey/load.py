@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
+
 from sfftcore.errors import InputError
+from sfftcore.image import Box
 from sfftcore.io.fitsfile import open_plane
 from sfftcore.survey import catalogs, limits, settings
 from sfftcore.survey.epochs import gathered, read_epochs
@@ -124,6 +127,7 @@ def _read_side_files(plan: Plan, name: str) -> list[str]:
     try:
         if resolved["targets"]:
             plan.targets, problems = read_targets(Path(resolved["targets"]))
+            plan.warnings += _unmeasured(plan, Path(resolved["targets"]).name)
     except InputError as error:
         problems = [f"{name}: targets: {error}"]
     plan.catalogs = catalogs.listed(resolved["catalogs"])
@@ -153,6 +157,21 @@ def _read_side_files(plan: Plan, name: str) -> list[str]:
             except InputError as error:
                 problems.append(f"{name}: {section}.{key}: {error}")
     return problems
+
+
+def _unmeasured(plan: Plan, file: str) -> list[str]:
+    if not plan.targets:
+        return [f"{file} lists no target."]
+    names, ra, dec = map(np.array, zip(*plan.targets, strict=True))
+    inside = np.zeros(len(names), bool)
+    for grid in (field.grid for field in plan.fields.values()):
+        inside |= Box.of(grid.shape).holds(*grid.pixels(ra, dec))
+    if inside.all():
+        return []
+    return [
+        f'{file}: {np.sum(~inside)} target(s), such as "{names[~inside][0]}", lie outside every '
+        "field and get no light curve. A decimal ra is in degrees."
+    ]
 
 
 def _missing_psfs(plan: Plan) -> list[str]:

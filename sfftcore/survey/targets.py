@@ -3,18 +3,18 @@
 import re
 from pathlib import Path
 
-from sfftcore.io.textable import read_table
+from sfftcore.io.textable import plain_digits, read_table
 
 Target = tuple[str, float, float]
 
 SEXAGESIMAL = re.compile(
-    r"([+-]?)(\d{1,3})\s*([hd°:\s])\s*(\d{1,2})\s*[m'\u2032:\s]\s*(\d{1,2}(?:\.\d*)?)\s*(?:s|\"|''|\u2033)?"
+    r"([+-]?)(\d{1,3})\s*([hd°:\s])\s*(\d{1,2})\s*[m':\s]\s*(\d{1,2}(?:\.\d*)?)\s*(?:s|\"|''|\u201d)?"
 )
 
 
 def degrees(text: str | float, axis: str) -> float:
     """ "ra" or "dec" from decimal degrees or sexagesimal, in which right ascension is in hours."""
-    cleaned = str(text).strip().lower().replace("\u2212", "-").replace(",", ".")
+    cleaned = re.sub("[\u2032\u2019]", "'", plain_digits(str(text))).lower().replace(",", ".")
     if match := SEXAGESIMAL.fullmatch(cleaned):
         sign, whole, mark, minutes, seconds = match.groups()
         value = int(whole) + int(minutes) / 60 + float(seconds) / 3600

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from sfftcore.detect.crossmatch import match
@@ -75,3 +76,34 @@ def test_every_bad_catalogue_and_baseline_is_named_before_a_run(survey, pair):
         'baseline names the epoch "03"',
     ):
         assert words in str(failure.value)
+
+
+SEXTRACTOR = """\
+#   1 NUMBER          Running object number
+#   2 FLUX_APER       Flux vector within fixed circular aperture(s)   [count]
+#   4 ALPHA_J2000     Right ascension of barycenter (J2000)           [deg]
+#   5 DELTA_J2000     Declination of barycenter (J2000)               [deg]
+     4   1.5  2.5   15.0000000 -0.2500000
+"""
+VIZIER = """\
+#RESOURCE=yCat
+#Column\tRAJ2000\t(F9.5)\tRight ascension
+
+number\tRAJ2000\tDEJ2000\tKsmag\tz
+ \tdeg\tdeg\tuJy\tkm/s
+------\t-------\t-------\t---\t--
+4\t015.00000\t-00.25000\t3.5\t7
+"""
+
+
+@pytest.mark.parametrize("name", ["sextractor.cat", "vizier.tsv", "irsa.tbl", "jwst_cat.ecsv"])
+def test_a_catalogue_is_read_as_programs_write_it(tmp_path, name):
+    path = tmp_path / name
+    if name == "irsa.tbl":
+        Table({"number": [4], "ra": [15.0], "dec": [-0.25]}).write(path, format="ipac")
+    elif name == "jwst_cat.ecsv":
+        Table({"number": [4], "sky_centroid": SkyCoord([15], [-0.25], unit="deg")}).write(path)
+    else:
+        path.write_text(SEXTRACTOR if name == "sextractor.cat" else VIZIER)
+    catalog = read_catalog(path)
+    assert [*catalog.ra, *catalog.dec, *catalog.columns["number"]] == [15, -0.25, 4]

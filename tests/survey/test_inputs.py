@@ -219,6 +219,8 @@ def test_an_input_that_a_run_would_overwrite_is_refused(two):
         ("00:14:07.091", "-00:21:53.56"),
         ("0h14m07.091s", "\u22120d21m53.56s"),
         ("00 14 07,091", "-0°21'53.56\""),
+        ("'00:14:07.091", "\u20130\u00ba21\u203253.56\u2033"),
+        ("\uff13\uff0e5295458", "-0°21\u201953.56\u201d"),
     ],
 )
 def test_coordinates_may_be_decimal_or_sexagesimal(ra, dec):
@@ -337,3 +339,25 @@ def test_an_image_without_a_usable_pixel_is_an_error_that_names_it(survey, pair)
     survey.add_pair(replace(pair, science=replace(pair.science, error=0 * pair.science.error)))
     with pytest.raises(InputError, match=r"main_02_F200W\.fits.*no positive error"):
         survey.aligned()
+
+
+@pytest.mark.parametrize(
+    ("rows", "warning"),
+    [
+        ("", "lists no target"),
+        (
+            "in,53.16,-27.78\nhours,3.544,-27.78\nbehind,233.16,27.78",
+            '2 target(s), such as "hours"',
+        ),
+        ("in,53.16,-27.78", None),
+    ],
+)
+def test_targets_that_get_no_light_curve_are_named(two, rows, warning):
+    (two.folder / "targets.csv").write_text(f"name,ra,dec\n{rows}")
+    said = [w for w in load_file(two.write(targets="targets.csv")).warnings if "targets.csv" in w]
+    assert [warning in text for text in said] == ([True] if warning else [])
+
+
+def test_an_exposure_of_no_listed_epoch_is_named(two):
+    (two.folder / "exposures.tsv").write_text("epoch,file\n1,main_01_F200W.fits")
+    assert 'no field "main" with F200W epoch "1"' in problems(two, exposures="exposures.tsv")
