@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from sfftcore.detect.witnesses import STAMP_RADIUS, Row, Witness
+from sfftcore.image import Array, Box
 from sfftcore.io import tables
 from sfftcore.io.files import PathLike
 from sfftcore.io.mosaic import Mosaic, Source, describe, open_mosaic
-from sfftcore.io.product import Record, save
+from sfftcore.io.product import Product, Record, save
 
 # OUTLIER, PERSISTENCE, DEAD, HOT, WARM, RC and TELEGRAPH, which jwst may leave in a mosaic.
 JWST_SUSPECT = 16 | 32 | 1024 | 2048 | 4096 | 16384 | 32768
@@ -46,3 +47,7 @@ def read_checks(paths: Sequence[PathLike]) -> list[Row]:
         pair = {key: record[key] for key in ("filter", "reference")} | {"epoch": record["science"]}
         found += [{**row, **pair, "number": n} for n, row in enumerate(rows)]
     return found
+
+
+def read_stamps(file: Product, numbers: Sequence[int]) -> list[Array]:
+    return [file.plane("SCI", Box(n * SIDE, (n + 1) * SIDE, 0, SIDE)) for n in numbers]

@@ -7,34 +7,50 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image
 
-from sfftcore import stats
 from sfftcore.image import Array
 
 RADIUS = 20
 LEVELS = 64  # Grey levels: enough for the eye, and they pack far better than 256.
+PALETTE = bytes([*np.linspace(0, 255, LEVELS).astype(int).repeat(3).tolist(), 40, 70, 130])
 SCORE_RANGE = 6
 
 
 def strip(reference: Array, science: Array, difference: Array, error: Array, score: Array) -> str:
-    """A data URL of the four stamps side by side. Missing data is blue."""
-    known = stats.sample(error)
-    sigma = float(np.median(known)) if known.size else 1.0
-    both = stats.sample(np.array([reference, science]))
-    low, high = (np.percentile(both, 10), both.max()) if both.size else (0, 1)
-    top = np.arcsinh(max((high - low) / sigma, 8))
-    panels = [
-        (np.arcsinh((image - low) / sigma) + 0.5) / (top + 0.5) for image in (reference, science)
-    ]
-    peak = max(float(np.nan_to_num(abs(difference[RADIUS, RADIUS]))) / sigma, 6)
-    panels.append(0.5 + np.arcsinh(difference / sigma / 3) / np.arcsinh(peak / 3) / 2)
-    panels.append(0.5 + score / SCORE_RANGE / 2)
-    values = np.hstack(panels)[::-1]
-    indices = np.where(
-        np.isfinite(values), np.clip(np.nan_to_num(values), 0, 1) * (LEVELS - 1), LEVELS
-    )
-    picture = Image.fromarray(indices.round().astype(np.uint8))
-    picture.putpalette([*np.linspace(0, 255, LEVELS).astype(int).repeat(3).tolist(), 40, 70, 130])
-    buffer = io.BytesIO()
+    """A data URL of the four stamps side by side."""
+    sigma, middle = _quantile(error, 0.5) or 1.0, len(error) // 2
+    inputs = _stretched(np.hstack([reference, science]), sigma)
+    peak = max(6, abs(difference[middle, middle]) / sigma)
+    signed = 0.5 + np.arcsinh(difference / sigma / 3) / np.arcsinh(peak / 3) / 2
+    return _packed(np.hstack([inputs, signed, 0.5 + score / SCORE_RANGE / 2]))
+
+
+def frames(exposures: Sequence[Array]) -> str:
+    """A data URL of single exposures side by side, on one stretch."""
+    image = np.hstack(exposures)
+    sigma = _quantile(abs(np.diff(image, axis=0)), 0.6) or 1.0
+    # The brightest pixel may be a cosmic ray's, beside which a transient would be too dark to see.
+    peak = float(np.median([_quantile(each, 1) for each in exposures]))
+    return _packed(_stretched(image, sigma, peak))
+
+
+def _quantile(values: Array, share: float) -> float:
+    """Of the finite values; 0 without any."""
+    known = values[np.isfinite(values)]
+    index = int(share * (known.size - 1))
+    return float(np.partition(known, index)[index]) if known.size else 0.0
+
+
+def _stretched(image: Array, sigma: float, peak: float | None = None) -> Array:
+    low = _quantile(image, 0.1)
+    top = np.arcsinh(max(((peak or _quantile(image, 1)) - low) / sigma, 8))
+    return (np.arcsinh((image - low) / sigma) + 0.5) / (top + 0.5)
+
+
+def _packed(values: Array) -> str:
+    """Greys from 0 to 1, with row 0 lowest. Missing data is blue."""
+    indices = np.where(np.isfinite(values), values.clip(0, 1) * (LEVELS - 1) + 0.5, LEVELS)
+    picture, buffer = Image.fromarray(indices[::-1].astype(np.uint8)), io.BytesIO()
+    picture.putpalette(PALETTE)
     picture.save(buffer, "png")
     return data_url(buffer.getvalue(), "png")
 
