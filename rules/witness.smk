@@ -1,12 +1,34 @@
 # Candidates in the single exposures. This runs only for pairs that have some.
 
 
+rule shortlist:
+    """The field's objects before any check, with each pair that shows them."""
+    input:
+        unpack(lambda w: {k: v for k, v in layout.of_field(w.field).items() if k != "sources"}),
+    output:
+        results("{field}/shortlist.ecsv"),
+    log:
+        results("logs/{field}/shortlist.log"),
+    benchmark:
+        results("benchmarks/{field}/shortlist.tsv")
+    conda:
+        layout.environment()
+    threads: 1
+    resources:
+        **layout.resources("summary"),
+    params:
+        settings=layout.uses("detect"),
+        code=code_of("shortlist"),
+    script:
+        "../scripts/shortlist.py"
+
+
 rule check_exposures:
     """Whether each candidate is in all of its epoch's exposures, on sound pixels, and at rest."""
     input:
         reference=layout.reference,
         science=results("{field}/{filter}/aligned/{science}.fits"),
-        candidates=results("{field}/{filter}/pairs/{reference}__{science}/candidates.ecsv"),
+        candidates=results("{field}/shortlist.ecsv"),
         exposures=lambda w: testimony.files(layout, w),
     output:
         table=results("{field}/{filter}/pairs/{reference}__{science}/exposures.ecsv"),

@@ -1,14 +1,12 @@
-from sfftcore.io import tables
 from sfftcore.io.mosaic import Source
-from sfftcore.io.witnessfile import read_witness, write_checks
+from sfftcore.io.witnessfile import read_shortlist, read_witness, write_checks
 from sfftcore.pipeline import witnessing
 from sfftcore.runner.job import job
 
 snakemake: object
 
 with job(snakemake) as j:
-    candidates, record = tables.read_rows(j.input.candidates)
-    j.upstream.append(record)
+    candidates = read_shortlist(j.input.candidates, j.wildcards)
     j.depends_on(j.params.stamps)
     rows, warnings = [], []
     for role, sources in j.params.exposures.items():

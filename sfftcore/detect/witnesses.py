@@ -4,15 +4,16 @@ Each exposure is held against the mosaic of its own epoch. All that they share c
 the neighbours, and a real transient too. What is left is how this exposure differs from the rest.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from sfftcore.grid import tangent_plane
 from sfftcore.image import Array, Sectioned
 from sfftcore.observation import Description
 from sfftcore.psf import measure
@@ -194,36 +195,30 @@ def _tracks(times: tuple[float, ...]) -> tuple[Array, Array, Array, Array]:
     return rows, columns, overlap(places[:, None] - places[..., None]), overlap(places)
 
 
+def shortlist(objects: Sequence[Row], lightcurves: Sequence[Row]) -> list[Row]:
+    """Each object's point in its own pair, and in every other that shows it at all."""
+    labels = itemgetter("name", *PAIR)
+    own = set(map(labels, objects))
+    measured = (row for row in lightcurves if np.isfinite(row["flux"]))
+    return [row for row in measured if labels(row) in own or not row["upper_limit"]]
+
+
 def flag(objects: Sequence[Row], checks: Sequence[Row]) -> list[Row]:
     """The field's objects, with the flags that `checks`, the rows of all its pairs, give them.
 
     A defect counts only in the pair that an object's row is from, and motion in any.
     """
-    against = [row for row in checks if set(row["flags"].split(",")) & set(FLAGS)]
+    by_name = defaultdict(list)
+    for row in checks:
+        by_name[row["name"]].append(row)
     result = []
-    for each, near in zip(objects, at_places(objects, against), strict=True):
-        own = [row for row in near if all(row[key] == each[key] for key in PAIR)]
-        found = {name for row in own for name in row["flags"].split(",")}
-        found |= {"moving" for row in near if row["flags"] == "moving"}
-        if new := [name for name in FLAGS if name in found]:
-            old = [name for name in each["flags"].split(",") if name not in ("", "none")]
-            each = {**each, "flags": ",".join([*old, *new]), "passed": False}
-        result.append(each)
+    for each in objects:
+        found = {
+            row["flags"]
+            for row in by_name[each["name"]]
+            if row["flags"] == "moving" or all(row[key] == each[key] for key in PAIR)
+        }
+        old = [name for name in each["flags"].split(",") if name not in ("", "none")]
+        new = [name for name in FLAGS if name in found]
+        result.append({**each, "flags": ",".join(old + new), "passed": False} if new else each)
     return result
-
-
-def at_places(objects: Sequence[Row], checks: Sequence[Row]) -> list[list[Row]]:
-    """For each object, the rows of `checks` that were measured nearer to it than to any other."""
-    found: list[list[Row]] = [[] for _ in objects]
-    if objects and checks:
-        from scipy.spatial import KDTree
-
-        origin = objects[0]["ra"], objects[0]["dec"]
-        ours, theirs = (
-            tangent_plane(*np.array([(row["ra"], row["dec"]) for row in rows]).T, *origin).T
-            for rows in (objects, checks)
-        )
-        for row, distance, n in zip(checks, *KDTree(ours).query(theirs), strict=True):
-            if distance < row["fwhm"]:
-                found[n].append(row)
-    return found

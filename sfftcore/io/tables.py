@@ -66,7 +66,6 @@ COLUMNS: dict[str, tuple[type, str, str]] = {
     "exposure": (str, "", "its file"),
     "exposure_epoch": (str, "", "the epoch that the exposure belongs to"),
     "flagged": (float, "", "the share of the fit's weight that falls on flagged pixels"),
-    "fwhm": (float, "arcsec", "of the PSF"),
     "area": (int, "", "pixels above the threshold"),
     "sep_flags": (int, "", "as SExtractor's FLAGS"),
 }

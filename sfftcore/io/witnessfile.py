@@ -1,6 +1,6 @@
 """The exposures that candidates are checked in, and the files of that check."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sfftcore.detect.witnesses import STAMP_RADIUS, Row, Witness
+from sfftcore.detect.witnesses import PAIR, STAMP_RADIUS, Row, Witness
 from sfftcore.image import Array, Box
 from sfftcore.io import tables
 from sfftcore.io.files import PathLike
@@ -17,7 +17,8 @@ from sfftcore.io.product import Product, Record, save
 
 # OUTLIER, PERSISTENCE, DEAD, HOT, WARM, RC and TELEGRAPH, which jwst may leave in a mosaic.
 JWST_SUSPECT = 16 | 32 | 1024 | 2048 | 4096 | 16384 | 32768
-CHECK_COLUMNS = "name ra dec exposure_epoch exposure mjd flux flux_err flagged fwhm flags"
+CHECK_COLUMNS = "name ra dec exposure_epoch exposure mjd flux flux_err flagged flags"
+SHORTLIST_COLUMNS = "name ra dec filter reference epoch flux flux_err"
 SIDE = 2 * STAMP_RADIUS + 1
 
 
@@ -30,6 +31,15 @@ def _sound_pixels(source: Source) -> Iterator[Mosaic]:
     with open_mosaic(source) as mosaic:
         suspect = JWST_SUSPECT if mosaic.description.telescope == "JWST" else 0
         yield replace(mosaic, unusable_bits=mosaic.unusable_bits | suspect)
+
+
+def write_shortlist(path: PathLike, rows: Sequence[Row], record: Record) -> None:
+    tables.write_rows(path, SHORTLIST_COLUMNS.split(), rows, record)
+
+
+def read_shortlist(path: PathLike, pair: Mapping[str, str]) -> list[Row]:
+    labels = pair["filter"], pair["reference"], pair["science"]
+    return [row for row in tables.read_rows(path)[0] if tuple(map(row.get, PAIR)) == labels]
 
 
 def write_checks(table: PathLike, stamps: PathLike, rows: Sequence[Row], record: Record) -> None:

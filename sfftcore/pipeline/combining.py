@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfftcore.detect import joint, merge, reliability, repeats
+from sfftcore.detect import joint, merge, reliability, repeats, witnesses
 from sfftcore.detect.candidates import MARGIN_CHI2, PEAKS
 from sfftcore.detect.hosts import find_hosts
 from sfftcore.detect.merge import Row
@@ -114,11 +114,12 @@ def judged(
     found: searching.Search,
     pairs: Sequence[PairResult],
     fluxes: Sequence[Fluxes],
+    checks: Sequence[Row],
     options: Settings,
 ) -> list[Row]:
     """The objects and then the discoveries, with the field's verdict in place of a pair's.
 
-    `fluxes` are each pair's at their places.
+    `fluxes` are each pair's at their places, and `checks` are those in single exposures.
     """
     snr = np.transpose([np.nan_to_num(each.flux / each.error) for each in fluxes])
     snr *= [not pair.bad for pair in pairs]
@@ -131,22 +132,23 @@ def judged(
     for row, values in zip(new, snr[len(objects) :], strict=True):
         if _partners(row, pairs, values, offsets[row["holder"]]) > 1:
             row["flags"] = ",".join([*_flags(row), "dither_pattern"])
+    rows = witnesses.flag(rows, checks)
     # A pair's own peak counts too, since the joint search pays for every colour and window.
     single = _columns(rows, "snr")[0]
     together = np.r_[found.sigma, [each.sigma for each in found.discoveries]]
     alone = np.sign(single) * joint.equivalent(abs(single), 1, 2 * len(pairs) - 1)
     sigma = np.where(abs(together) > abs(alone), together, alone)
-    flags, witnesses = [], []
+    flags, elsewhere = [], []
     for row, values in zip(rows, snr, strict=True):
         others = [(Holder.of(pair, v), abs(v)) for pair, v in zip(pairs, values, strict=True)]
         others = [(holder, v) for holder, v in others if not holder.shares(row["holder"])]
         # Another visit can put the same detector pixel on the same sky.
         cleared = any(v > CLEARING_SIGMA and h.channel != row["holder"].channel for h, v in others)
         flags.append([name for name in _flags(row) if not (cleared and name in DEFECT_FLAGS)])
-        witnesses.append(max((v for _, v in others), default=np.nan))
+        elsewhere.append(max((v for _, v in others), default=np.nan))
     place = np.r_[found.place, [each.place for each in found.discoveries]].astype(int)
     defect = _columns(rows, "defect")[0]
-    evidence = reliability.Evidence(sigma, place, flags, defect, np.array(witnesses))
+    evidence = reliability.Evidence(sigma, place, flags, defect, np.array(elsewhere))
     columns = listing.judged(evidence, found.census, options)
     columns["joint_snr"] = np.copysign(sigma, single)
     if len({pair.record["filter"] for pair in pairs}) > 1:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sfftcore.detect import crossmatch, photometry, witnesses
+from sfftcore.detect import crossmatch, photometry
 from sfftcore.detect.merge import Row
 from sfftcore.grid import Grid
 from sfftcore.image import Array, Box
@@ -48,7 +48,7 @@ def summarize(
     if not pairs:
         return Summary([], [], [], [], {})
     grid, options = pairs[0].difference.grid, settings["detect"]
-    objects, found = witnesses.flag(combining.merged(pairs), given.checks), None
+    objects, found = combining.merged(pairs), None
     points = [(row["x"], row["y"]) for row in objects]
     if len(pairs) > 1 or given.checks:  # Otherwise the pair's verdict is the field's.
         threshold = options["threshold"] if len(pairs) > 1 else np.inf
@@ -59,7 +59,7 @@ def summarize(
     fluxes = [photometry.forced(pair.difference, x, y) for pair in pairs]
     if found:
         own = [_chosen(each, list(range(len(points)))) for each in fluxes]
-        objects = combining.judged(objects, found, pairs, own, options)
+        objects = combining.judged(objects, found, pairs, own, given.checks, options)
     ranks = sorted(range(len(objects)), key=lambda n: _rank(objects[n]))
     objects, order = [objects[n] for n in ranks], [*range(len(objects), len(x)), *ranks]
     places = [*targets, *(row | {"kind": "candidate"} for row in objects)]

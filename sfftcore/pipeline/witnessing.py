@@ -95,7 +95,6 @@ def check(
                 "flux": flux + unit * sighting.flux if np.isfinite(sighting.error) else np.nan,
                 "flux_err": unit * float(np.hypot(sighting.error, sighting.mismatch)),
                 "flagged": sighting.flagged,
-                "fwhm": bell.fwhm * grid.pixel_arcsec,
                 "flags": ",".join(flags),
                 "stamp": stamp,
             }

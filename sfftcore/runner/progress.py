@@ -11,7 +11,7 @@ STAGES = {
     "fitting kernels": "cross_convolve mask solve gather",
     "subtracting": "subtract",
     "measuring noise": "snr assemble",
-    "finding candidates": "quality check_exposures summary",
+    "finding candidates": "quality shortlist check_exposures summary",
     "coadding": "coadd reference catalog coadd_figure",
     "running studies": "inject compare sweep",
     "writing the report": "pair_figures page all",

@@ -1,150 +1,123 @@
-"""The check in each exposure, on dithered exposures that are drizzled here, and on HST's."""
+"""The check in each exposure, against what was put into the exposures."""
 
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
-from types import SimpleNamespace
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
-from helpers import CPU, galaxies, optics
+import pytest
+from dithered import Visit
 
 from sfftcore.detect import witnesses
-from sfftcore.image import Frame, cut
-from sfftcore.observation import Description
-from sfftcore.pipeline import witnessing
-from sfftcore.simulate.observe import grid_of, observe
-from sfftcore.simulate.scene import Camera, Object, Painter
 
-OPTIONS = {"max_offset_arcsec": 1.0}
-SIGMA = 0.01  # Of one exposure's sky.
-DITHERS = (0, 0), (5.5, 2.25), (-2.75, 6.5), (3.25, -4.25)
+KINDS = {
+    "two": {"count": 2},
+    "finer grid": {"count": 3, "pixel": 0.063, "grid_pixel": 0.04, "wavelength": 2.77},
+    "undersampled": {"count": 4, "wavelength": 0.9},
+}
+SIGMAS = [7, 7, 10, 15, 50]
+each_kind = pytest.mark.parametrize(
+    "kind", ["two", *(pytest.param(name, marks=pytest.mark.slow) for name in list(KINDS)[1:])]
+)
 
 
-@dataclass
-class Visit:
-    """Exposures whose WCS is off, and their drizzled mosaic."""
-
-    count: int = 2
-    pixel: float = 0.031  # Of the detector.
-    grid_pixel: float = 0.031
-    wavelength: float = 2.0
-    side: int = 200
-
-    def __post_init__(self):
-        self.camera = Camera(
-            (round(self.side * self.pixel / self.grid_pixel),) * 2, self.grid_pixel
-        )
-        self.grid = grid_of(self.camera)
-        self.cameras = [
-            Camera((self.side,) * 2, self.pixel, 25, *np.multiply(dither, self.pixel))
-            for dither in DITHERS[: self.count]
-        ]
-        psf = optics(0, 0.0, self.pixel, self.wavelength)
-        self.painters = [Painter(camera, psf) for camera in self.cameras]
-        self.psf = self.drizzle([p.paint([Object(*self.middle, 1)]) for p in self.painters])
-        centre = self.camera.shape[0] // 2
-        self.psf = self.psf[centre - 15 : centre + 16, centre - 15 : centre + 16]
-        self.psf = self.psf / self.psf.sum()
-
-    @property
-    def middle(self):
-        """East and north of the pixel that is nearest the centre."""
-        return self.camera.axes @ np.full(2, (1 - self.camera.shape[0] % 2) / 2)
-
-    def paint(self, objects):
-        return np.array([painter.paint(objects) for painter in self.painters])
-
-    def drizzle(self, images):
-        """The mean over each new pixel's area, from 4 x 4 points in it."""
-        side = self.camera.shape[0]
-        fine = (np.arange(4 * side) + 0.5) / 4 - side / 2
-        east, north = np.tensordot(self.camera.axes, np.meshgrid(fine, fine), 1)
-        total, count = np.zeros((2, side, side))
-        for camera, image in zip(self.cameras, images, strict=True):
-            offsets = [east - camera.center_east, north - camera.center_north]
-            x, y = np.tensordot(np.linalg.inv(camera.axes), offsets, 1) + (self.side + 2) / 2
-            x, y = (each.astype(int).clip(0, self.side + 1) for each in (x, y))
-            cells = np.pad(image, 1, constant_values=np.nan)[y, x].reshape(side, 4, side, 4)
-            total += np.nansum(cells, axis=(1, 3))
-            count += np.isfinite(cells).sum(axis=(1, 3))
-        return total / np.where(count > 0, count, np.nan)
-
-    @property
-    def flux_error(self):
-        """In nJy, of a difference between two such visits."""
-        psf = self.painters[0].listed_psf(15)
-        unit = grid_of(self.cameras[0]).njy_per_unit
-        return SIGMA * unit * np.sqrt(2 / self.count / (psf**2).sum())
-
-    def check(self, light, sources, flagged=None, rejected=0, sign=1, seed=0):
-        """The rows of each source. `rejected` light is in the exposures, but not in the mosaic."""
-        random, unit = np.random.default_rng(seed), grid_of(self.cameras[0]).njy_per_unit
-        images, errors = np.swapaxes(
-            [observe(*each, SIGMA, random) for each in zip(light, self.cameras, strict=True)], 0, 1
-        )
-        image = self.drizzle(images).astype(np.float32)
-        frame = Frame(image, 0 * image + SIGMA / np.sqrt(self.count), self.psf)
-        mosaic = SimpleNamespace(
-            grid=self.grid,
-            psf=self.psf,
-            shape=frame.shape,
-            read=frame.read,
-            plane=lambda name, box: cut(image, box, np.nan),
-            record={"epoch": "02", "psf_enclosed": 1, "drop_pixels": self.pixel / self.grid_pixel},
-        )
-        images = images + np.float32(rejected / unit + 0.2)
-        if flagged is not None:
-            images[flagged] = errors[flagged] = np.nan
-        exposures = []
-        for n, camera in enumerate(self.cameras):
-            east, north = camera.center_east + 0.4 - 0.1 * n, camera.center_north - 0.2
-            stated = replace(camera, center_east=east, center_north=north, angle_deg=25.05)
-            about = Description(
-                grid_of(stated),
-                "F200W",
-                "JWST",
-                "NIRCAM",
-                "",
-                60000 + n / 100,
-                [],
-                None,
-                1,
-                "error",
-                [str(n)],
-            )
-            own = nullcontext(Frame(images[n], errors[n], self.psf))
-            exposures.append(witnesses.Witness(str(n), about, lambda own=own: own))
-        candidates = []
-        for n, source in enumerate(sources):
-            ra, dec = self.grid.sky(*self.camera.pixel(source.east, source.north))
-            place = {"name": n, "ra": float(ra), "dec": float(dec)}
-            candidates.append({**place, "flux": source.flux_njy, "flux_err": self.flux_error})
-        rows, warnings = witnessing.check(candidates, sign, mosaic, exposures, OPTIONS, CPU)
-        assert warnings == []
-        found = [[row for row in rows if row["name"] == n] for n in range(len(sources))]
-        assert {len(each) for each in found} == {self.count}
-        return found
-
-    def lattice(self, sigmas, seed=1):
-        """25 point sources at all pixel phases, of these significances in turn."""
-        jitter = np.random.default_rng(seed).uniform(-1, 1, (25, 2))
-        places = (26 * (np.argwhere(np.ones((5, 5))) - 2) + jitter) * self.pixel
-        fluxes = np.resize(sigmas, 25) * self.flux_error
-        return [Object(*place, flux) for place, flux in zip(places, fluxes, strict=True)]
-
-    def sky(self):
-        """Galaxies to register on."""
-        scale = self.pixel / 0.031
-        return self.paint(
-            [
-                replace(o, east=o.east * scale, north=o.north * scale)
-                for o in galaxies(3, 30, side=6)
-            ]
-        )
-
-    def pixel_of(self, source, exposure):
-        x, y = self.cameras[exposure].pixel(source.east, source.north)
-        return exposure, round(y), round(x)
+@cache
+def visit_and_sky(kind):
+    visit = Visit(**KINDS[kind])
+    return visit, visit.sky()
 
 
 def flags(found):
     return [rows[0]["flags"] for rows in found]
+
+
+def spikes(visit, sources):
+    """One pixel of the first exposure at each source, as significant in the mosaic as it is."""
+    light = np.zeros((visit.count, visit.side, visit.side))
+    for source in sources:
+        light[visit.pixel_of(source, 0)] = 1
+    for source, peak in zip(sources, visit.peaks(light, sources), strict=True):
+        light[visit.pixel_of(source, 0)] = source.flux_njy / peak.flux_njy
+    return light
+
+
+@each_kind
+def test_real_sources_are_measured_in_every_exposure_and_not_flagged(kind):
+    visit, sky = visit_and_sky(kind)
+    sources = visit.lattice([7, 7, 15, 50, 500])
+    found = visit.check(sky + visit.paint(sources), sources)
+    assert flags(found) == [""] * 25
+    for source, rows in zip(sources, found, strict=True):
+        for row in rows:
+            assert abs(row["flux"] - source.flux_njy) < 3.5 * row["flux_err"]
+    for row in found[4]:  # Its WCS is 13 pixels off, yet the stamp has the source in its middle.
+        peak = np.unravel_index(np.nanargmax(row["stamp"]), row["stamp"].shape)
+        assert abs(np.subtract(peak, witnesses.STAMP_RADIUS)).max() <= 1
+
+
+@each_kind
+@pytest.mark.parametrize("sign", [1, -1])
+def test_light_in_one_exposure_is_flagged_and_measured_there(kind, sign):
+    visit, sky = visit_and_sky(kind)
+    sources = visit.lattice(SIGMAS)
+    light = visit.count * visit.paint(sources)
+    light[1:] = 0
+    found = visit.check(sky + light, sources, sign=sign)
+    assert flags(found) == ["single_exposure"] * 25
+    shares = [[row["flux"] / sources[4].flux_njy for row in rows] for rows in found[4::5]]
+    expected = [visit.count] + [0] * (visit.count - 1)
+    assert np.mean(shares, axis=0) == pytest.approx(expected, rel=0.15, abs=0.15)
+
+
+@each_kind
+@pytest.mark.parametrize("marked", [False, True])
+def test_a_hot_pixel_is_flagged_whether_or_not_the_exposure_marks_it(kind, marked):
+    visit, sky = visit_and_sky(kind)
+    sources = visit.lattice(SIGMAS)
+    light = spikes(visit, sources)
+    found = visit.check(sky + light, visit.peaks(light, sources), light > 0 if marked else None)
+    assert flags(found).count("flagged_pixels" if marked else "single_exposure") >= 23
+
+
+@each_kind
+@pytest.mark.parametrize("marked", [False, True])
+def test_a_real_source_under_a_cosmic_ray_that_the_mosaic_rejected_is_kept(kind, marked):
+    visit, sky = visit_and_sky(kind)
+    sources = visit.lattice(SIGMAS)
+    rays = 3 * spikes(visit, sources)
+    found = visit.check(sky + visit.paint(sources), sources, rays > 0 if marked else None, rays)
+    assert flags(found).count("") >= 24
+
+
+@each_kind
+@pytest.mark.parametrize("pixels", [2.2, 5])
+def test_a_source_that_moves_between_the_exposures_is_flagged(kind, pixels):
+    visit, sky = visit_and_sky(kind)
+    sources = [replace(s, flux_njy=2 * s.flux_njy) for s in visit.lattice(SIGMAS)]
+    light = visit.moving(sources, pixels)
+    found = flags(visit.check(sky + light, visit.peaks(light, sources)))
+    assert found.count("moving") >= 20 and found.count("") <= 2
+
+
+def row(name, band, **cells):
+    return {"name": name, "filter": band, "reference": "01", "epoch": "02", **cells}
+
+
+def test_a_defect_counts_in_the_pair_of_the_objects_row_and_motion_in_any():
+    objects = [row(name, "F200W", flags="", passed=True) for name in "abc"]
+    checks = [
+        row("a", "F444W", flags="single_exposure"),
+        row("b", "F444W", flags="moving"),
+        row("c", "F200W", flags="flagged_pixels"),
+    ]
+    found = [(each["flags"], each["passed"]) for each in witnesses.flag(objects, checks)]
+    assert found == [("", True), ("moving", False), ("flagged_pixels", False)]
+
+
+def test_an_object_is_checked_in_its_own_pair_however_faint_it_is_there():
+    points = [
+        row("a", "F115W", flux=1.0, upper_limit=True),
+        row("a", "F200W", flux=2.0, upper_limit=True),
+        row("a", "F356W", flux=np.nan, upper_limit=False),
+        row("a", "F444W", flux=9.0, upper_limit=False),
+    ]
+    assert witnesses.shortlist([row("a", "F200W")], points) == points[1::2]
