@@ -125,7 +125,9 @@ class Visit:
         for n, source in enumerate(sources):
             ra, dec = self.grid.sky(*self.camera.pixel(source.east, source.north))
             place = {"name": n, "ra": float(ra), "dec": float(dec)}
-            candidates.append({**place, "flux": sign * source.flux_njy, "flux_err": self.flux_error})
+            candidates.append(
+                {**place, "flux": sign * source.flux_njy, "flux_err": self.flux_error}
+            )
         rows, warnings = witnessing.check(candidates, sign, mosaic, exposures, OPTIONS, CPU)
         assert warnings == []
         found = [[row for row in rows if row["name"] == n] for n in range(len(sources))]

@@ -5,9 +5,11 @@ from functools import cache
 
 import numpy as np
 import pytest
+from astropy.table import Table
 from dithered import Visit
 
 from sfftcore.detect import witnesses
+from sfftcore.simulate.observe import sky_position
 
 KINDS = {
     "two": {"count": 2},
@@ -121,3 +123,21 @@ def test_an_object_is_checked_in_its_own_pair_however_faint_it_is_there():
         row("a", "F444W", flux=9.0, upper_limit=False),
     ]
     assert witnesses.shortlist([row("a", "F200W")], points) == points[1::2]
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("page")
+def test_a_survey_that_lists_its_exposures_passes_only_the_real_source(exposed):
+    objects = Table.read(exposed.results / "main/candidates.ecsv")
+    checks = Table.read(exposed.pair_file("exposures.ecsv"))
+    for flag, source in exposed.truth.items():
+        ra, dec = sky_position(source)
+        found = objects[np.hypot(objects["ra"] - ra, objects["dec"] - dec).argmin()]
+        assert flag in found["flags"].split(",")
+        assert found["passed"] == (found["reliability"] > 0.5) == (flag == "none")
+        own = checks[checks["name"] == found["name"]]
+        assert list(own["exposure"]) == [f"0{e}_{n}_cal.fits" for e in (1, 2) for n in range(3)]
+        if flag == "none":
+            expected = np.repeat([-source.flux_njy, source.flux_njy], 3)
+            assert np.array(own["flux"]) == pytest.approx(expected, rel=0.25)
+    assert sum(objects["passed"]) == 1
