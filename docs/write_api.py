@@ -29,7 +29,7 @@ deep = sfftcore.coadd([reference, science])
 Keyword arguments are the [settings](settings.md) of a survey. This page is written from the
 docstrings by `make generated`.
 """
-ORDER = ("Frame", "subtract", "Difference", "coadd", "Coadd", "read_kernel")
+ORDER = ("Frame", "subtract", "Difference", "coadd", "Coadd", "read_kernel", "read_light_curve")
 
 
 def sections(thing: Any) -> tuple[str, dict[str, list[tuple[str, str, str]]]]:

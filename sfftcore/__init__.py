@@ -17,6 +17,7 @@ __all__ = [
     "SurveyError",
     "coadd",
     "read_kernel",
+    "read_light_curve",
     "subtract",
 ]
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
         SurveyError,
         coadd,
         read_kernel,
+        read_light_curve,
         subtract,
     )
 

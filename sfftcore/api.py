@@ -11,6 +11,7 @@ from sfftcore import backend
 from sfftcore.difference.stack import Coadd
 from sfftcore.errors import ConvergenceError, InputError, SurveyError
 from sfftcore.image import MIN_SIDE, Array, Frame, Guidance, Pair, Planes
+from sfftcore.io.curvefile import read_light_curve
 from sfftcore.io.kernelfile import read_kernel
 from sfftcore.match.fitted import MosaicKernel
 from sfftcore.pipeline import chain, coadding
@@ -27,6 +28,7 @@ __all__ = [
     "SurveyError",
     "coadd",
     "read_kernel",
+    "read_light_curve",
     "subtract",
 ]
 

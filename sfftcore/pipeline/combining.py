@@ -195,11 +195,12 @@ def _discovered(
 
 
 def _dithers(holder: Holder, pairs: Sequence[PairResult], rows: Sequence[Row]) -> list[complex]:
-    """The offsets at which a defect repeats: as listed, or as the holder's own objects show."""
+    """The offsets at which a defect repeats: as listed, or as its epoch's objects show."""
     pair, sign = next((p, s) for p in pairs for s in (1, -1) if Holder.of(p, s) == holder)
     if listed := (pair.science if sign > 0 else pair.reference).record.get("dithers"):
         return [complex(*each) for each in listed]
-    own = [row for row in rows if row["holder"] == holder]
+    # The telescope's moves are the same for every detector.
+    own = [row for row in rows if row["holder"].epoch == holder.epoch]
     sources = np.ones(len(own), SOURCES)
     sources["x"], sources["y"], sources["flux"] = _columns(own, "x", "y", "snr")
     return repeats.shown_offsets(sources, float(np.prod(pair.difference.shape)), pair.fwhm)

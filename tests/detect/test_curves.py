@@ -1,11 +1,14 @@
 """Light curves on one baseline, and the changes of catalogued sources."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from astropy.table import Table
 from scipy import stats
 from scoremaps import Sky
 
+from sfftcore import InputError, read_light_curve
 from sfftcore.detect import curves
 from sfftcore.io.results import write_field
 
@@ -67,6 +70,24 @@ def test_an_epoch_without_data_or_without_a_link_to_the_baseline_has_no_point():
     np.testing.assert_allclose(last.systematic[3:], [0.8, 0.1, 0], atol=1e-9)
 
 
+def test_an_objects_rows_come_with_their_covariance(tmp_path):
+    sky = Sky(64)
+    for band, epoch in product(("F150W", "F200W"), "abc"):
+        sky.observe(band, epoch, error=ERRORS[epoch])
+    write_field(tmp_path, sky.summarize(["ab", "ac"], [(30, 30)]), {"software": "test"})
+    rows = read_light_curve(tmp_path / "photometry.ecsv", "t0")
+    a, b, c = (ERRORS[epoch] ** 2 for epoch in "abc")
+    one_filter = [[a, 0, 0], [0, a + b, a], [0, a, a + c]]
+    np.testing.assert_allclose(rows["fluxcov"], np.kron(np.eye(2), one_filter), rtol=0.02)
+    for file, name, words in (
+        ("photometry.ecsv", "t00", 'Did you mean "t0"'),
+        ("lightcurves.ecsv", "t0", "Give a field's photometry.ecsv"),
+        ("gone.ecsv", "t0", "cannot be read"),
+    ):
+        with pytest.raises(InputError, match=words):
+            read_light_curve(tmp_path / file, name)
+
+
 def test_sncosmo_fits_an_objects_rows(tmp_path):
     sncosmo = pytest.importorskip("sncosmo")
     # The real bandpasses are a download.
@@ -75,7 +96,7 @@ def test_sncosmo_fits_an_objects_rows(tmp_path):
         sncosmo.register(band, force=True)
     phase, wave = np.linspace(-60, 90, 76), np.linspace(9_000, 30_000, 8)
     shape = np.outer(np.exp(-((phase / 15) ** 2) / 2) * (phase > -45), np.ones(8))
-    model = sncosmo.Model(sncosmo.TimeSeriesSource(phase, wave, 1e-21 * shape))
+    model = sncosmo.Model(sncosmo.TimeSeriesSource(phase, wave, 1e-20 * shape))
     model.set(t0=60055, amplitude=1)
     sky = Sky(64)
     for band in "F150W", "F200W":
@@ -85,19 +106,16 @@ def test_sncosmo_fits_an_objects_rows(tmp_path):
     summary = sky.summarize([("a", epoch) for epoch in "bcde"], targets=[(30.3, 33.6)])
     write_field(tmp_path, summary, {"software": "test"})
     table = Table.read(tmp_path / "photometry.ecsv")
-    rows = table[table["name"] == "t0"]
-    assert len(rows) == 10 and len(table) == 20
-    del rows["filter"]  # sncosmo takes it for a second `band`.
+    plain = table[table["name"] == "t0"]
+    assert len(plain) == 10 and len(table) == 20
+    del plain["filter"]  # sncosmo takes it for a second `band`.
     model.set(t0=60050, amplitude=0.5)
     bounds = {"t0": (60030, 60080), "amplitude": (0, 5)}
-    for with_covariance in False, True:
-        if with_covariance:  # As docs/candidates.md shows it.
-            shared, same = rows["baseline_err"].value, rows["band"][:, None] == rows["band"]
-            own = np.diag(rows["fluxerr"].value ** 2 - shared**2)
-            rows["fluxcov"] = own + same * np.outer(shared, shared)
+    for rows in plain, read_light_curve(tmp_path / "photometry.ecsv", "t0"):
         result, fitted = sncosmo.fit_lc(rows, model, list(bounds), bounds=bounds)
-        assert fitted["t0"] == pytest.approx(60055, abs=0.5)
-        assert fitted["amplitude"] == pytest.approx(1, abs=0.03) and result.chisq < 25
+        assert fitted["t0"] == pytest.approx(60055, abs=3 * result.errors["t0"])
+        assert fitted["amplitude"] == pytest.approx(1, abs=3 * result.errors["amplitude"])
+        assert result.errors["t0"] < 0.2 and result.chisq < 25
 
 
 @pytest.mark.parametrize("pairs", [["ab"], PAIRS["first"], PAIRS["coadd"]])
