@@ -72,7 +72,7 @@ def timed(folder, settings, side):
 
 
 @cache
-def repeated(folder, side, kind="deep"):
+def repeated(folder, side, kind):
     folder = folder / f"{kind}-{side}"
     settings = {"epochs": str(write_repeated(folder, side, kind == "crowded"))}
     run = timed(folder, {**settings, **(EXACT_PAPER if kind == "paper" else {})}, side)
@@ -83,7 +83,7 @@ def repeated(folder, side, kind="deep"):
 
 def pair(folder, options):
     """one pair, from the command to the report"""
-    return f"{options.side} x {options.side} pair", repeated(folder, options.side)
+    return f"{options.side} x {options.side} pair", repeated(folder, options.side, "deep")
 
 
 def paper(folder, options):
@@ -124,7 +124,7 @@ def crowded(folder, options):
 
 def huge(folder, _):
     """a pair of 12,000 pixels on a side; only when named"""
-    return "12,000 x 12,000 pair", repeated(folder, 12_000)
+    return "12,000 x 12,000 pair", repeated(folder, 12_000, "deep")
 
 
 @cache

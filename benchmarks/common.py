@@ -88,4 +88,9 @@ def run_parts(
         parser.error(f"{', '.join(unknown)}: choose from {', '.join(parts)}")
     require_data()
     with nullcontext(options.keep) if options.keep else tempfile.TemporaryDirectory() as folder:
-        return [parts[name](Path(folder).resolve(), options) for name in options.parts]
+        results = []
+        for name in options.parts:
+            start = time.perf_counter()
+            results.append(parts[name](Path(folder).resolve(), options))
+            print(f"({name} took {time.perf_counter() - start:.0f} s)", file=sys.stderr)
+        return results

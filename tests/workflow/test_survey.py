@@ -17,10 +17,10 @@ from same_results import assert_identical
 
 import sfftcore
 from sfftcore import backend
-from sfftcore.difference.decorrelate import Subtraction, difference
+from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.image import Pair
 from sfftcore.io.product import open_product, read_record
-from sfftcore.options import DecorrelationOptions
+from sfftcore.pipeline import subtracting
 from sfftcore.simulate.observe import grid_of
 from sfftcore.simulate.scene import Object
 
@@ -74,7 +74,7 @@ def test_the_outputs_are_those_of_the_interface(done):
     planes = {
         done.results / "main/F200W/aligned/02.fits": ["SCI", "ERR"],
         done.results / "main/F200W/coadd.fits": ["SCI", "ERR"],
-        done.pair_file("difference.fits"): ["SCI", "ERR", "SNR", "SCORE"],
+        done.pair_file("difference.fits"): ["SCI", "ERR", "SNR", "SCORE", "BACKGROUND"],
     }
     for path, names in planes.items():
         with fits.open(path) as hdus:
@@ -128,13 +128,13 @@ def test_the_kernel_file_is_enough_to_subtract_again(done):
         pair = Pair(one.frame(), two.frame())
     kernel = sfftcore.read_kernel(done.pair_file("kernel.fits"))
     assert kernel.at([10, 100], 50).shape == (2, 9, 9)
-    options = DecorrelationOptions.of(
-        read_record(done.pair_file("difference.fits"))["settings"]["decorrelation"]
+    path = done.pair_file("difference.fits")
+    settings = read_record(path)["settings"]
+    again = subtracting.subtract(
+        Subtraction.of(pair, kernel.fits[0], settings), settings, backend.cpu()
     )
-    again = difference(Subtraction(pair, kernel.fits[0], options), backend.cpu())
-    np.testing.assert_allclose(
-        again, fits.getdata(done.pair_file("difference.fits"), "SCI"), atol=1e-6
-    )
+    for ours, name in zip(again, ("SCI", "BACKGROUND"), strict=True):
+        np.testing.assert_allclose(ours, fits.getdata(path, name), atol=1e-6)
 
 
 def test_every_output_records_its_provenance_and_inputs_are_untouched(done):
@@ -159,6 +159,7 @@ def test_every_output_records_its_provenance_and_inputs_are_untouched(done):
     assert not list((done.results / "work").rglob("*.fits"))
 
 
+@pytest.mark.slow
 def test_only_the_work_that_is_needed_is_planned(done):
     assert planned(done) == {}
     assert planned(done, device="auto") == {}
@@ -230,6 +231,7 @@ def test_snakemakes_own_report_has_the_captioned_figures(done, tmp_path):
     assert "Circles mark the candidates" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_change_that_snakemake_could_not_see_from_another_folder_is_refused(done, tmp_path):
     options = "-s", ROOT / "Snakefile", "--dry-run", "--configfile", done.settings
     done.write(**SETTINGS)
@@ -241,6 +243,7 @@ def test_a_change_that_snakemake_could_not_see_from_another_folder_is_refused(do
     assert "rule snr" in command(*options, "-F", program=("-m", "snakemake"), cwd=tmp_path).text
 
 
+@pytest.mark.slow
 def test_plain_snakemake_and_a_module_plan_the_same_work_and_lint_passes(done, tmp_path):
     done.write(**SETTINGS, pairs=[["01", "02"]], results=str(tmp_path / "plain"))
     done.settings.write_text(done.settings.read_text().replace("'01'", "01"))
