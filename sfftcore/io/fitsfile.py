@@ -85,14 +85,14 @@ def _check_gzip(path: Path) -> None:
 
 
 def _check_length(hdus: fits.HDUList, size: int) -> None:
-    last = hdus.fileinfo(len(hdus) - 1)
+    last = hdus[len(hdus) - 1].fileinfo()  # The list's own method verifies every card.
     end = last["datLoc"] + last["datSpan"]
     # Some writers leave out the padding after a lone image. After an extension, more may be lost.
     needed = end if len(hdus) > 1 else last["datLoc"] + hdus[0].size
     if size < needed:
         raise EOFError(f"it has {size:,} bytes of {end:,}")
     if size > end:
-        with open(last["filename"], "rb") as file:
+        with open(last["file"].name, "rb") as file:
             file.seek(end)
             if b"XTENSION".startswith(file.read(8)):
                 raise EOFError("it ends inside a header")
@@ -123,7 +123,7 @@ def find_image(
     # Looking past a first image would unpack the whole of a large gzip file.
     if (
         is_image(hdus[0])
-        and hdus.fileinfo(0)["file"].compression
+        and hdus[0].fileinfo()["file"].compression
         and "PIXELSCL" not in hdus[0].header
     ):
         return hdus[0]

@@ -51,8 +51,8 @@ class LogHandler(LogHandlerBase):
     def emit(self, record: Any) -> None:
         event, text = getattr(record, "event", None), record.getMessage()
         if event == LogEvent.WORKFLOW_STARTED:
-            self._begin()
-        if screen.log is None:
+            self._begin()  # Its own text is 17 lines on the machine.
+        elif screen.log is None:
             if not text.startswith("Assuming unrestricted"):
                 self._usual.handle(record)
         elif event in (LogEvent.JOB_INFO, LogEvent.JOB_FINISHED, LogEvent.JOB_ERROR):

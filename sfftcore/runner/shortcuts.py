@@ -1,21 +1,32 @@
-"""Remembers answers that Snakemake works out again for every job of a large graph.
+"""Spares Snakemake work that it repeats for every job of a large graph.
 
 They change no plan. Each is left out if Snakemake's internals are not as expected.
 """
 
+import gc
 from contextlib import suppress
 from functools import cache, lru_cache
 from typing import Any
 
+OBJECTS_PER_COLLECTION = (
+    1_000_000  # The graph only grows, so searching it for garbage is lost time.
+)
 FUNCTIONS_REMEMBERED = 1024  # Far more than the rules have; a few are made anew for each job.
 
 
-def take(dag: Any) -> None:
-    for shortcut in (_check_each_script_once, _inspect_each_function_once):
+def take(workflow: Any) -> None:
+    dag = workflow.dag
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
+    for shortcut in (_check_each_script_once, _inspect_each_function_once, _name_logs_once):
         with suppress(ImportError, AttributeError):
             shortcut()
     with suppress(AttributeError):
         dag.output_index.match_producers = cache(dag.output_index.match_producers)
+    with suppress(AttributeError):
+        if workflow.dryrun and not workflow.deployment_settings.deployment_method:
+            dag.update_conda_envs = lambda: None  # It works out every job's parameters.
+        if not any(file.is_directory for rule in workflow.rules for file in rule.output):
+            dag.check_directory_outputs = lambda: None
 
 
 @cache
@@ -39,3 +50,11 @@ def _inspect_each_function_once() -> None:
 
     remembered = lru_cache(FUNCTIONS_REMEMBERED)(common.get_function_params)
     common.get_function_params = rules.get_function_params = remembered
+
+
+def _name_logs_once() -> None:
+    """To check that a job's log and benchmark can be named, Snakemake names them a second time."""
+    from snakemake.jobs import Job
+
+    if hasattr(Job, "is_valid") and hasattr(Job, "products"):
+        Job.is_valid = Job.products  # type: ignore[method-assign, assignment]

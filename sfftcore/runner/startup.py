@@ -59,7 +59,7 @@ def watch(layout: Layout, workflow: Any) -> Callable[[Any], list[str]]:
     @cache
     def once() -> list[str]:
         if workflow.is_main_process and workflow.dag_settings:
-            shortcuts.take(workflow.dag)
+            shortcuts.take(workflow)
             _notice_changes(layout, workflow)
         return []
 

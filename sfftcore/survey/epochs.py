@@ -1,7 +1,8 @@
 """The epoch list: one row for each image, checked against that image's headers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,7 @@ RANGES = {
     "zeropoint": (-30, 60),
     "gain": (1e-30, 1e30),
 }
+ANSWERS_KEPT = 64  # Nearby rows often name one PSF or image, which is then read once.
 MAX_EPOCH_DAYS = 14  # Images of one label that lie further apart are more likely a slip.
 
 
@@ -95,9 +97,10 @@ def read_epochs(settings: Settings) -> tuple[list[Entry], list[str], list[str]]:
     entries, problems, warnings = [], list(table.problems), []
     if table.cells.empty and not problems:
         problems.append(f"{path.name} lists no image. Add a row for each.")
+    once = lru_cache(ANSWERS_KEPT)(lambda function, *arguments: function(*arguments))
     for line, row in table.cells.iterrows():
         found: list[str] = []
-        entry = _entry(table, int(line), row, found)
+        entry = _entry(table, int(line), row, found, once)
         problems += [f"{table.place(line)}: {problem}" for problem in found]
         if entry and not found:
             entries.append(entry)
@@ -105,7 +108,9 @@ def read_epochs(settings: Settings) -> tuple[list[Entry], list[str], list[str]]:
     return entries, problems, table.warnings + warnings
 
 
-def _entry(table: TextTable, line: int, row: pd.Series, problems: list[str]) -> Entry | None:
+def _entry(
+    table: TextTable, line: int, row: pd.Series, problems: list[str], once: Callable[..., Any]
+) -> Entry | None:
     def attempt(function: Any, *arguments: Any) -> Any:
         try:
             return function(*arguments)
@@ -143,7 +148,7 @@ def _entry(table: TextTable, line: int, row: pd.Series, problems: list[str]) -> 
     if len(kinds) > 1:
         problems.append(f"both {' and '.join(kinds)} are given. Keep one noise map.")
     image, psf_name = file("image"), file("psf")
-    psf = psf_name and attempt(read_psf, psf_name, numbers["psf_scale"], *words.values())
+    psf = psf_name and attempt(once, read_psf, psf_name, numbers["psf_scale"], *words.values())
     if image is None:
         problems.append("image is empty. Give the mosaic's path.")
         return None
@@ -151,8 +156,8 @@ def _entry(table: TextTable, line: int, row: pd.Series, problems: list[str]) -> 
     source = Source(
         image, file(kind) if kind else None, kind, numbers["zeropoint"], numbers["gain"]
     )
-    sources = attempt(chips, source) or []
-    abouts = [attempt(describe, each) for each in sources]
+    sources = attempt(once, chips, source) or []
+    abouts = [attempt(once, describe, each) for each in sources]
     if not abouts or None in abouts:
         return None
 
