@@ -1,6 +1,5 @@
 """Subtract or coadd arrays in a notebook, with the workflow's own steps and settings."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -164,7 +163,7 @@ def _settings(changes: dict[str, Any]) -> tuple[Settings, backend.Backend]:
     if unusable:
         raise InputError(f"{', '.join(unusable)}: only the workflow uses this. Leave it out.")
     return settings, backend.select(
-        settings["device"], min(os.cpu_count() or 1, backend.MAX_THREADS)
+        settings["device"], min(backend.usable_cores(), backend.MAX_THREADS)
     )
 
 

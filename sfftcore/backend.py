@@ -1,6 +1,8 @@
 """NumPy or CuPy behind one object, so that each routine is written once."""
 
 import logging
+import os
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -84,6 +86,11 @@ class Backend:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def usable_cores() -> int:
+    """Those that this process may run on, which a scheduler or a container can make few."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def cpu(threads: int = 1) -> Backend:

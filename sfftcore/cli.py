@@ -2,7 +2,6 @@
 
 import argparse
 import gc
-import os
 import shutil
 import sys
 from collections.abc import Sequence
@@ -76,6 +75,7 @@ def _settings_file(path: Path) -> Path:
 
 
 def check(options: argparse.Namespace) -> None:
+    from sfftcore.backend import usable_cores
     from sfftcore.runner import forecast, resources
     from sfftcore.runner.progress import in_words
     from sfftcore.survey.load import load_file, missing_software
@@ -108,7 +108,7 @@ def check(options: argparse.Namespace) -> None:
     print(
         f"{len(plan.pairs)} pair(s). Expected memory: {megabytes} MB for the largest job ({rule})."
     )
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    cores = usable_cores()
     seconds, (kept, peak) = forecast.run_seconds(plan, cores), forecast.disk_bytes(plan)
     print(f"Expected time: about {in_words(seconds)} on {cores} CPU core(s).")
     print(f"Expected disk: {_size(kept)} of results, and up to {_size(peak)} during the run.")

@@ -168,5 +168,7 @@ def _run(path: str, threads: int, folder: str, environment: dict[str, str]) -> N
 
 def _use_threads(count: int) -> None:
     """For the libraries that are loaded, and those that will be."""
+    # BLAS threads that share a core spin while they wait, which slows a solve many times over.
+    count = min(count, len(os.sched_getaffinity(0)))
     os.environ.update({f"{name}_THREADS": str(count) for name in THREAD_LIBRARIES})
     threadpool_limits(count)

@@ -1,6 +1,7 @@
 """A forked job behaves as one in a new interpreter would."""
 
 import json
+import os
 import sys
 
 import pytest
@@ -39,4 +40,4 @@ def test_jobs_keep_their_status_threads_and_folders_and_share_no_state(tmp_path)
     result = command(tmp_path, *JOBS, program=("-c", HOST))
     facts, statuses = map(json.loads, result.stdout.splitlines())
     assert statuses == [3, -9, 1, 0] and "ZeroDivisionError" in result.stderr
-    assert facts == [False, [2], str(tmp_path), str(tmp_path)]
+    assert facts == [False, [min(2, len(os.sched_getaffinity(0)))], str(tmp_path), str(tmp_path)]
