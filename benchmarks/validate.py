@@ -69,6 +69,11 @@ def abell(folder, preset, *targets, **changes):
     return folder
 
 
+def aligned_abell(folder, preset):
+    files = (f"results/main/F200W/aligned/{epoch}.fits" for epoch in EPOCHS)
+    return aligned_pair(abell(folder, preset, *files))
+
+
 def uds(folder, band, preset, options, target="quality.json", **changes):
     epochs = folder / f"uds-{band}-{options.seed}/epochs.tsv"
     if not epochs.exists():
@@ -131,8 +136,7 @@ def nuclei(folder, options):
     """0.3 times the core, on the ten brightest nuclei of Abell 2744 at once"""
     columns = {}
     for preset in options.presets:
-        run = abell(folder, preset, f"{ABELL_PAIR}/difference.fits")
-        pair = aligned_pair(run)
+        pair, settings = aligned_abell(folder, preset), in_memory(PRESETS[preset])
         cores = injection.host_cores(pair)
         inside = ((cores[:, :2] > 15) & (cores[:, :2] < 885)).all(axis=1)
         cores = cores[inside & (np.hypot(*(cores[:, :2] - P1).T) > 10)]
@@ -140,12 +144,16 @@ def nuclei(folder, options):
         rows = [(x, y, 0.3 * core, core, 0, 0, False) for x, y, core in brightest]
         trials = np.array(rows, injection.TRIALS)
         science = injection.inject(pair.science, trials, np.random.default_rng(options.seed))
-        found = chain.subtract_pair(Pair(pair.reference, science), in_memory(PRESETS[preset]), CPU)
-        trials = injection.recover(trials, found.detection)
+        before, trials = (
+            injection.recover(trials, chain.subtract_pair(each, settings, CPU).detection)
+            for each in (pair, Pair(pair.reference, science))
+        )
         kept = trials["flux"] / trials["true_flux"]
+        gained = kept - before["flux"] / trials["true_flux"]
         columns[preset] = {
             "flux kept: median, least": f"{np.median(kept):.0%}, {kept.min():.0%}",
             "each, from the brightest": " ".join(f"{share:.2f}" for share in kept),
+            "the same, less each nucleus's own residual": f"{np.median(gained):.0%}, {gained.min():.0%}",
             "passed": f"{trials['recovered'].sum()} of {len(trials)}",
         }
     print_columns("Changes on the ten brightest nuclei of Abell 2744, the star P1 aside", columns)
@@ -277,7 +285,7 @@ def zwicky(folder, _):
 
 def strength(folder, _):
     """that the automatic regularization does not depend on the images' unit"""
-    pair = aligned_pair(abell(folder, "best", f"{ABELL_PAIR}/difference.fits"))
+    pair = aligned_abell(folder, "best")
     one, other = (
         sfftcore.subtract(
             *(Frame(f.image * unit, f.error * unit, f.psf) for f in (pair.reference, pair.science)),

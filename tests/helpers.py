@@ -15,7 +15,6 @@ import yaml
 from astropy.io import fits
 
 from sfftcore import backend
-from sfftcore.detect import photometry
 from sfftcore.errors import InputError
 from sfftcore.image import Frame, Guidance, Pair
 from sfftcore.io.product import open_product
@@ -91,8 +90,8 @@ def subtract(pair, mask=None, device=CPU, **settings):
 
 def flux_of(result, source=TRANSIENT, camera=CAMERA):
     """Forced flux and error in nJy."""
-    maps = result.detection.score, result.detection.flux_error
-    return np.array(photometry.forced(*maps, *camera.pixel(source.east, source.north))) * NJY
+    x, y = camera.pixel(np.array([source.east]), np.array([source.north]))
+    return np.concatenate(result.detection.forced(x, y)) * NJY
 
 
 def passed(result):

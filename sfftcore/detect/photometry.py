@@ -1,5 +1,6 @@
 """Forced PSF photometry: the candidates' own fit, at places that stay fixed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,13 +26,30 @@ class Fluxes:
 
 
 def forced(difference: Stored, x: Array, y: Array) -> Fluxes:
-    """The point sources at these pixels of a pair's difference.
+    """The point sources at these pixels of a pair's difference."""
 
-    Each is fitted together with the other places and the candidates around it.
+    def maps(box: Box) -> tuple[Array, Array]:
+        return difference.plane("SCORE", box), difference.plane("FLUX_ERR", box)
+
+    peaks = difference.table("PEAKS")
+    flux, error = fit_at(_fitter(difference), maps, difference.shape, peaks, x, y)
+    return Fluxes(flux, error, abs(flux) * (difference.record.get("flux_sys_fraction") or 0))
+
+
+def fit_at(
+    fitter: PointFitter,
+    maps: Callable[[Box], tuple[Array, Array]],
+    shape: tuple[int, ...],
+    peaks: Array,
+    x: Array,
+    y: Array,
+) -> tuple[Array, Array]:
+    """Fluxes and errors, from `maps` of the score and its flux error in any box.
+
+    Each place is fitted together with the other places and the `peaks` around it.
     """
     flux, error = np.full((2, len(x)), np.nan)
-    fitter, peaks = _fitter(difference), difference.table("PEAKS")
-    inside = np.flatnonzero(Box.of(difference.shape).holds(x, y))
+    inside = np.flatnonzero(Box.of(shape).holds(x, y))
     places = np.zeros(len(peaks) + len(inside), SOURCES)
     places["x"], places["y"] = np.append(peaks["x"], x[inside]), np.append(peaks["y"], y[inside])
     tree = KDTree(np.column_stack([places["x"], places["y"]]))
@@ -45,7 +63,7 @@ def forced(difference: Stored, x: Array, y: Array) -> Fluxes:
                 group.append(other)
         sources = places[group]
         box = fitter.box(sources)
-        score, errors = difference.plane("SCORE", box), difference.plane("FLUX_ERR", box)
+        score, errors = maps(box)
         pixels = tuple(
             np.rint(sources[k]).astype(int) - start for k, start in (("y", box.y0), ("x", box.x0))
         )
@@ -54,7 +72,7 @@ def forced(difference: Stored, x: Array, y: Array) -> Fluxes:
         if (known := np.isfinite(sources["error"]))[0]:
             found = fitter.fit(stamp, box, sources[known], free=False)[0]
             flux[n], error[n] = found["flux"], found["error"]
-    return Fluxes(flux, error, abs(flux) * (difference.record.get("flux_sys_fraction") or 0))
+    return flux, error
 
 
 def _fitter(difference: Stored) -> PointFitter:

@@ -9,6 +9,7 @@ from sfftcore import stats
 from sfftcore.backend import Backend
 from sfftcore.detect.candidates import PEAKS, Inspection
 from sfftcore.detect.hosts import find_hosts
+from sfftcore.detect.photometry import fit_at
 from sfftcore.detect.psffit import PointFitter
 from sfftcore.detect.refocus import SCATTER, Focused, refocus
 from sfftcore.detect.regions import failed_regions
@@ -16,7 +17,7 @@ from sfftcore.detect.score import MIN_SKY_PIXELS, score
 from sfftcore.detect.search import search
 from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.difference.noise import error_map
-from sfftcore.image import DQ, Array, add_stamp
+from sfftcore.image import DQ, Array, Box, add_stamp, cut
 from sfftcore.match.fitmask import data_quality
 from sfftcore.options import NoiseOptions, Settings
 
@@ -31,6 +32,15 @@ class Detection:
     response: Array  # Of the score's fluxes to a point source.
     peaks: Array
     facts: dict[str, Any]
+
+    def forced(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Fluxes and errors at these pixels, as a target's would be measured."""
+
+        def maps(box: Box) -> tuple[Array, Array]:
+            return cut(self.score, box, np.nan), cut(self.flux_error, box, np.nan)
+
+        fitter = PointFitter(self.response, self.psf, self.facts.get("psf_scatter", SCATTER))
+        return fit_at(fitter, maps, self.score.shape, self.peaks, x, y)
 
 
 def detect(

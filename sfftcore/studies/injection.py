@@ -82,11 +82,8 @@ def recover(trials: Array, found: detecting.Detection) -> Array:
     """The trials with forced photometry, and whether a candidate that passed is at each."""
     trials, radius = trials.copy(), measure.fwhm(found.psf)
     passed = found.peaks[(found.peaks["flags"] == b"") & (found.peaks["snr"] > 0)]
-    fluxes = found.score * found.flux_error  # The trials lie too far apart to need a joint fit.
+    trials["flux"], trials["flux_err"] = found.forced(trials["x"], trials["y"])
     for trial in trials:
-        x, y = trial["x"], trial["y"]
-        trial["flux"] = stats.interpolated(fluxes, x, y)(x, y).item()
-        trial["flux_err"] = found.flux_error[round(y), round(x)]
         trial["recovered"] = (
             np.hypot(passed["x"] - trial["x"], passed["y"] - trial["y"]) < radius
         ).any()
