@@ -7,14 +7,18 @@ import numpy as np
 from scipy.stats import skew
 
 from sfftcore import stats
-from sfftcore.image import Array, Box, Pair
+from sfftcore.image import Array, Box, Pair, add_stamp
 from sfftcore.match.fitted import MosaicKernel
+from sfftcore.psf import measure
 
 BORDER = 30  # Pixels left out at the frame's edge, as in the published figures.
 LEVELS = {"above_10": 10, "above_100": 100}
 REGIONS = ("background", *LEVELS)
 HISTOGRAM_EDGES = np.linspace(-8, 8, 65)
 MIN_REGION_PIXELS = 10
+# A point source of this significance stands above a pixel's noise out to this many FWHM.
+CHANGE_SIGMA, CHANGE_IN_FWHM = 20, 2
+MAX_CHANGES = 12  # Only a few are excused, since a failed subtraction makes many that look alike.
 MAX_FAILED_SHARE = 0.5  # Of the pixels. With more in regions that fail, the whole pair is bad.
 MAX_NOISE_RATIO = 1.5  # Between measured and expected noise. Correlation alone gives up to 1.2.
 REGION_PROBLEMS = {
@@ -34,6 +38,18 @@ def regions(snr: Array, mask: Array, brightness: Array) -> dict[str, Array]:
     known = np.isfinite(snr)
     bright = {name: snr[known & (brightness > level)] for name, level in LEVELS.items()}
     return {"background": snr[known & ~mask], **bright}
+
+
+def changed(peaks: Array, box: Box, fwhm: float) -> Array:
+    """The pixels of `box` under the strongest unflagged point sources, which are no residual."""
+    result = np.zeros(box.shape, bool)
+    clean = peaks[peaks["flags"] == b""]
+    for peak in clean[np.argsort(-abs(clean["snr"]), kind="stable")[:MAX_CHANGES]]:
+        # Wings fall as the cube of the radius.
+        radius = int(CHANGE_IN_FWHM * fwhm * max(abs(peak["snr"]) / CHANGE_SIGMA, 1) ** (1 / 3))
+        disc = measure.radii((2 * radius + 1,) * 2) < radius + 0.5
+        add_stamp(result, disc, Box.around(peak["x"], peak["y"], radius).relative_to(box))
+    return result
 
 
 def widths(values: Mapping[str, Array]) -> dict[str, float]:
@@ -95,7 +111,7 @@ def problems(figures: Mapping[str, Any], limits: Mapping[str, float]) -> list[st
     sigma, found = figures["snr_sigma"], []
     if not figures["pixels"]:
         return ["The two epochs have no data in common."]
-    excess = sigma["above_10"] / np.fmax(sigma["background"], 0.5)
+    excess = figures["constant_snr_sigma"] / np.fmax(sigma["background"], 0.5)
     if excess > limits["max_source_excess"]:
         found.append(
             f"Residuals on sources are {excess:.1f} times the sky's (limit "

@@ -47,7 +47,8 @@ def judge(
     values, pixels, x, y = _sample(difference, mask, list(epochs.values()))
     record, peaks = difference.record, difference.table("PEAKS")
     figures = {
-        **verdict.describe(values),
+        **verdict.describe({name: values[name] for name in verdict.REGIONS}),
+        "constant_snr_sigma": verdict.widths(values)["constant"],
         **verdict.kernel_figures(kernel, x, y),
         "objective": record["settings"]["kernel"]["objective"],
         "depth_5sigma": float(magnitude(5 * (record["sky_flux_error"] or np.nan))),
@@ -84,17 +85,20 @@ def judge(
 def _sample(
     difference: Stored, mask: Stored, inputs: list[Stored]
 ) -> tuple[dict[str, Array], int, Array, Array]:
-    """The SNR values by region, the pixels with data, and some places on the fit mask."""
+    """SNR values by region and on constant sources; the pixels with data; places on the fit mask."""
     area = verdict.inner(difference.shape)
     step = area.shape[0] * area.shape[1] // MAX_VALUES + 1
     steps = {"background": step, "above_10": step // 10 + 1, "above_100": step // 100 + 1}
-    values: dict[str, list[Array]] = {name: [] for name in verdict.REGIONS}
-    places, pixels = [], 0
+    values: dict[str, list[Array]] = {name: [] for name in (*verdict.REGIONS, "constant")}
+    places, pixels, peaks, fwhm = [], 0, difference.table("PEAKS"), measure.fwhm(difference.psf)
     for box in area.blocks(BLOCK):
         snr, fitted = difference.plane("SNR", box), mask.plane("MASK", box) > 0
         brightness = np.minimum(*(_in_sky_sigmas(each, each.plane("SCI", box)) for each in inputs))
         for name, found in verdict.regions(snr, fitted, brightness).items():
             values[name].append(found[:: steps[name]].copy())
+        steady = np.where(verdict.changed(peaks, box, fwhm), np.nan, snr)
+        found = verdict.regions(steady, fitted, brightness)["above_10"]
+        values["constant"].append(found[:: steps["above_10"]].copy())
         pixels += int(np.isfinite(snr).sum())
         inside = np.argwhere(fitted)
         places.append(inside[:: len(inside) // KERNEL_SAMPLES + 1] + np.array([box.y0, box.x0]))
