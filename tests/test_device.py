@@ -9,10 +9,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import CPU, ROOT, galaxies, simulated_pair, subtract
+from helpers import CPU, ROOT, SKY_SIGMA, galaxies, simulated_pair, subtract
 from strict_device import CALLS, CUPY, CUPYX, STRICT, HostMixError, to_host
 
 from sfftcore import backend
+from sfftcore.detect import search
 from sfftcore.difference import stack as stacking
 from sfftcore.errors import DeviceError
 from sfftcore.options import DecorrelationOptions
@@ -72,7 +73,11 @@ def with_cupy(program, **options):
 
 
 def everything(device, case):
-    pair = simulated_pair([*galaxies(), Object(2, 2, 4000)], [Object(2.01, 2, 300)])
+    # A star that moves, bright transients and a step in the sky bring in every part of `best`.
+    old = [*galaxies(), Object(2, 2, 4000), Object(-2, 2, 20_000)]
+    new = [Object(2.01, 2, 300), Object(-2, 2, -20_000), Object(-2.01, 2, 20_000)]
+    pair = simulated_pair(old, [*new, *(Object(east, -3, 400) for east in (-2, 0, 2))])
+    pair.science.image[:, 150:] += SKY_SIGMA
     result = subtract(pair, device=device, **CASES[case])
     epochs = [
         stacking.Epoch(pair.reference, None),
@@ -89,6 +94,7 @@ def assert_same(device, case):
     assert abs((result.image - expected.image) / expected.error).max() < 0.01
     assert (result.error / expected.error).mean() == pytest.approx(1, abs=0.003)
     assert abs((stack.image - expected_stack.image) / expected_stack.error).max() < 0.01
+    assert bool(result.fit.stars) == (case == "whitened")
 
 
 def test_the_strict_device_refuses_mixing():
@@ -105,6 +111,25 @@ def test_the_strict_device_refuses_mixing():
 @pytest.mark.parametrize("case", CASES)
 def test_the_device_code_never_mixes_with_numpy(case):
     assert_same(STRICT, case)
+
+
+def test_no_large_matrix_of_the_best_preset_is_factored_on_the_host(monkeypatch):
+    orders = {"host": [0], "device": [0]}
+
+    def counted(function):
+        def call(matrix, *rest):
+            caller = sys._getframe(1).f_globals["__name__"]
+            if caller == "strict_device" or caller.startswith("sfftcore"):
+                orders["device" if caller == "strict_device" else "host"].append(len(matrix.T))
+            return function(matrix, *rest)
+
+        return call
+
+    for name in ("cholesky", "eigh", "inv", "solve"):
+        monkeypatch.setattr(np.linalg, name, counted(getattr(np.linalg, name)))
+    everything(STRICT, "whitened")
+    # The largest on the host is a group of candidates, with four unknowns for each.
+    assert 0 < max(orders["host"]) <= 4 * search.MAX_GROUP < max(orders["device"])
 
 
 @pytest.mark.skipif(not HAS_GPU, reason="there is no GPU")

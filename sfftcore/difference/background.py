@@ -5,6 +5,7 @@ from scipy import ndimage
 from scipy.special import expit
 
 from sfftcore import stats
+from sfftcore.backend import Backend
 from sfftcore.image import Array
 
 CELLS = 16  # Along a box. Planes are fitted, and steps are sought, on their means.
@@ -19,7 +20,7 @@ MIN_SIDE_CELLS = 6  # A step with less on one side could be a source.
 SOFTNESS = (1.5, 1.5, 0.8, 0.8, 0.4, 0.4, 0.3)  # Pixels: the edge sharpens as its fit closes in.
 
 
-def fit_background(image: Array, sigma: Array, box: int, fwhm: float) -> Array:
+def fit_background(image: Array, sigma: Array, box: int, fwhm: float, backend: Backend) -> Array:
     """The background of `image`, whose errors are about `sigma`. Both are NaN without data."""
     cell = max(round(max(box, BOX_IN_FWHM * fwhm) / CELLS), 2)
     side, half = CELLS * cell, CELLS // 2
@@ -38,7 +39,7 @@ def fit_background(image: Array, sigma: Array, box: int, fwhm: float) -> Array:
         for each in (means, trust)
     ]
     taper = np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 2
-    window, search = np.outer(taper, taper).astype(np.float32), StepSearch(cell)
+    window, search = np.outer(taper, taper).astype(np.float32), StepSearch(cell, backend)
     result = np.zeros(values.shape, np.float32)
     for row in range(len(boxes[0])):
         cells, weights = (each[row].reshape(-1, CELLS**2) for each in boxes)
@@ -85,8 +86,8 @@ def _fit(terms: Array, values: Array, weights: Array) -> Array:
 class StepSearch:
     """Straight edges through a box. An edge is its normal's angle and its distance in pixels."""
 
-    def __init__(self, cell: int) -> None:
-        self.cell, side = cell, CELLS * cell
+    def __init__(self, cell: int, backend: Backend) -> None:
+        self.cell, self.backend, side = cell, backend, CELLS * cell
         self.y, self.x = np.indices((side, side), np.float32).reshape(2, -1) - (side - 1) / 2
         self.plane = np.array([np.ones_like(self.x), self.x / side, self.y / side])
         y, x = (np.indices((CELLS, CELLS)).reshape(2, -1) - (CELLS - 1) / 2) / CELLS
@@ -96,20 +97,30 @@ class StepSearch:
         )
         self.edges = np.column_stack([angles.ravel(), offsets.ravel() * side])
         across = np.outer(np.cos(angles), x) + np.outer(np.sin(angles), y) - offsets.reshape(-1, 1)
-        self.steps = np.clip(across * CELLS + 0.5, 0, 1)
+        self.steps = backend.xp.asarray(
+            np.clip(across * CELLS + 0.5, 0, 1).T.copy()
+        )  # [cell, edge]
+        self.squares = self.steps**2
 
     def best(self, cells: Array, weights: Array) -> Array:
         """For each box the index of its edge, or -1."""
-        left = [cells - _fit(self.smooth[:n], cells, weights) @ self.smooth[:n] for n in (3, 6)]
+        xp, left = (
+            self.backend.xp,
+            [cells - _fit(self.smooth[:n], cells, weights) @ self.smooth[:n] for n in (3, 6)],
+        )
         curvature = (weights * (left[0] ** 2 - left[1] ** 2)).sum(axis=1)
         weighted = weights[:, None] * self.smooth[:3]
-        cross = weighted @ self.steps.T
-        normal = weighted @ self.smooth[:3].T + 1e-3 * np.eye(3)
-        power = weights @ self.steps.T**2 - (cross * (np.linalg.inv(normal) @ cross)).sum(axis=1)
-        heights = (weights * left[0]) @ self.steps.T / np.maximum(power, 1e-3)
-        above, count = (weights > 0) @ self.steps.T, (weights > 0).sum(axis=1, keepdims=True)
-        possible = np.minimum(above, count - above) >= MIN_SIDE_CELLS
-        gains = np.where(possible & (abs(heights) > MIN_STEP_SIGMA), heights**2 * power, 0)
+        inverse = xp.asarray(np.linalg.inv(weighted @ self.smooth[:3].T + 1e-3 * np.eye(3)))
+        # One product for all boxes: the plane's three terms, the residual, and the cells in use.
+        rows = xp.asarray(np.hstack([weighted, np.stack([weights * left[0], weights > 0], axis=1)]))
+        sums = (rows.reshape(-1, CELLS**2) @ self.steps).reshape(*rows.shape[:2], -1)
+        cross, above, count = sums[:, :3], sums[:, 4], rows[:, 4].sum(axis=1, keepdims=True)
+        power = xp.asarray(weights) @ self.squares - (cross * (inverse @ cross)).sum(axis=1)
+        heights = sums[:, 3] / xp.maximum(power, 1e-3)
+        possible = xp.minimum(above, count - above) >= MIN_SIDE_CELLS
+        gains = self.backend.to_host(
+            heights**2 * power * (possible & (abs(heights) > MIN_STEP_SIGMA))
+        )
         return np.where(gains.max(axis=1) > curvature + STEP_CHI2, gains.argmax(axis=1), -1)
 
     def stepped(self, values: Array, weight: Array, cell_weights: Array, first: int) -> Array:

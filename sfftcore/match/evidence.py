@@ -67,7 +67,7 @@ def gather(
     targets = stats.stamps((science - reference) / sigma, x, y, radius)
     weights, reference_share = _weights(pair, mask, x, y, radius)
     places, cores = _points(stats.stamps(constant, x, y, radius), targets, weights > 0, psf, fwhm)
-    modes = _modes(patches, half_width, fwhm)
+    modes = _modes(patches, half_width, fwhm, backend)
     shapes = np.concatenate([modes, np.pad([[[1.0]]], ((0, 0), *[(half_width,) * 2] * 2))])
     spectra, point = transfers(shapes, size, backend), transfer(psf, size, backend)
     pull = np.tensordot(shapes, _reference_noise(pair, filters, half_width, size, backend), 2)
@@ -175,18 +175,21 @@ def _peaks(stamps: Array, allowed: Array) -> Array:
     return np.column_stack(places)
 
 
-def _modes(patches: Array, half_width: int, fwhm: float) -> Array:
+def _modes(patches: Array, half_width: int, fwhm: float, backend: Backend) -> Array:
     """The kernels of zero sum that these sources measure best, against a prior that is compact."""
     side, size = 2 * half_width + 1, (2 * patches.shape[-1],) * 2
-    window = np.hanning(patches.shape[-1])
-    power = abs(np.fft.rfft2(patches[:: len(patches) // 100 + 1] * np.outer(window, window), size))
+    xp, window = backend.xp, np.hanning(patches.shape[-1])
+    tapered = xp.asarray(patches[:: len(patches) // 100 + 1] * np.outer(window, window))
+    power = abs(backend.fft.rfft2(tapered, size))
     power = (power**2 / (power**2).sum(axis=(1, 2), keepdims=True)).mean(axis=0)
     lags = np.arange(1 - side, side)
-    data = np.fft.irfft2(power, size)[np.ix_(lags, lags)].ravel()[lag_index(side)]
+    correlation = backend.to_host(backend.fft.irfft2(power, size))[np.ix_(lags, lags)]
+    data = xp.asarray(correlation.ravel()[lag_index(side)])
     spread = (1 + (measure.radii((side, side)).ravel() / fwhm) ** 2) ** (-COMPACT_POWER / 2)
-    allowed = spread[:, None] * (np.eye(side**2) - np.outer(spread, spread) / (spread @ spread))
-    vectors = np.linalg.eigh(allowed.T @ data @ allowed)[1][:, :0:-1][:, :MODES]
-    return (allowed @ vectors).T.reshape(-1, side, side)
+    zero_sum = np.eye(side**2) - np.outer(spread, spread) / (spread @ spread)
+    allowed = xp.asarray(spread[:, None] * zero_sum)
+    vectors = xp.linalg.eigh(allowed.T @ data @ allowed)[1][:, :0:-1][:, :MODES]
+    return backend.to_host(allowed @ vectors).T.reshape(-1, side, side)
 
 
 def _reference_noise(

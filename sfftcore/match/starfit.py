@@ -81,7 +81,9 @@ def fit_stars(
     for gain, n in ranked[:MAX_KERNELS]:
         light = cut(reference, blanks[n].box).astype(float)
         stamp, weight = _stamp(residual, variance, blanks[n])
-        if gain > MIN_GAIN * side**2 and (star := _fit(blanks[n], light, stamp, weight, point)):
+        if gain <= MIN_GAIN * side**2:
+            break
+        if star := _fit(blanks[n], light, stamp, weight, point, backend):
             add_stamp(residual, -star.model(light), star.box)
             fitted.append(star)
     return fitted
@@ -93,22 +95,24 @@ def _stamp(residual: Array, variance: Array, star: StarKernel) -> tuple[Array, A
 
 
 def _fit(
-    star: StarKernel, light: Array, residual: Array, weight: Array, point: Array
+    star: StarKernel, light: Array, residual: Array, weight: Array, point: Array, backend: Backend
 ) -> StarKernel | None:
-    side, fwhm = len(star.pixels), measure.fwhm(point)
+    xp, side, fwhm = backend.xp, len(star.pixels), measure.fwhm(point)
     shifts, middle = star.shifts(light), side**2 // 2
     # The central unknown, which a zero sum leaves idle, takes the star's change of flux instead.
     free = [shifts[middle], np.ones(light.shape), *_neighbours(residual, weight, point, fwhm)]
     terms = np.concatenate([np.delete(shifts, middle, 0) - shifts[middle], free])
-    design = (terms * weight).reshape(len(terms), -1)
+    design = xp.asarray(terms * weight).reshape(len(terms), -1)
     prior = (1 + (np.delete(measure.radii((side, side)), middle) / fwhm) ** 2) ** 2 / PRIOR**2
-    normal, vector = design @ design.T, design @ (residual * weight).ravel()
-    normal += np.diag(np.concatenate([prior, 1e-9 * np.diag(normal)[len(prior) :] + 1e-30]))
-    solution, own = np.linalg.solve(normal, vector), slice(len(prior), None)
-    without = vector[own] @ np.linalg.solve(normal[own, own], vector[own])
-    if not solution @ vector - without > MIN_GAIN * side**2:
+    normal, vector = design @ design.T, design @ xp.asarray(residual * weight).ravel()
+    own = slice(len(prior), None)
+    normal += xp.diag(xp.concatenate([xp.asarray(prior), 1e-9 * xp.diag(normal)[own] + 1e-30]))
+    solution = xp.linalg.solve(normal, vector)
+    without = vector[own] @ xp.linalg.solve(normal[own, own], vector[own])
+    if not float(solution @ vector - without) > MIN_GAIN * side**2:
         return None
-    pixels = np.insert(solution[: len(prior)], middle, -solution[: len(prior)].sum())
+    around = backend.to_host(solution[: len(prior)])
+    pixels = np.insert(around, middle, -around.sum())
     return StarKernel(star.x, star.y, star.radius, pixels.reshape(side, side))
 
 

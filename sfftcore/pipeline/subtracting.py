@@ -18,6 +18,6 @@ def subtract(subtraction: Subtraction, settings: Settings, backend: Backend) -> 
             np.hypot(pair.reference.error, pair.science.error),
             measure.fwhm(pair.science.psf),
         )
-        background = fit_background(image, sigma, options["box"], fwhm)
+        background = fit_background(image, sigma, options["box"], fwhm, backend)
         image, removed = image - background, removed + background
     return image, np.where(pair.valid, removed, np.nan).astype(np.float32)
