@@ -32,7 +32,7 @@ onstart:
 
 
 onsuccess:
-    startup.finish(layout)
+    startup.finish(layout, workflow)
     outcome.succeeded(layout)
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import os
 import shutil
 import sys
 from collections.abc import Sequence
@@ -135,6 +136,11 @@ def run(options: argparse.Namespace) -> int:
 
     path = options.settings
     if path.is_dir() and not (path / SETTINGS_NAME).exists():
+        if not os.access(path, os.W_OK):
+            raise InputError(
+                f'"{path}" cannot be written to. Keep the survey elsewhere: '
+                f"sfft-survey init my-survey {path}"
+            )
         print(f"Wrote {_write_survey(path, [path])} and the list beside it.", file=sys.stderr)
     verbose = ["--verbose"] if options.verbose else []
     return driver.run(_settings_file(path), [*options.options, *verbose])

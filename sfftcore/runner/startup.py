@@ -72,7 +72,7 @@ def _notice_changes(layout: Layout, workflow: Any) -> None:
     From any other, the rules whose code has changed are forced, and other settings are refused.
     """
     options, folder = workflow.dag_settings, _provenance(layout)
-    if options.forceall or "PARAMS" not in {each.name for each in options.rerun_triggers}:
+    if options.forceall or _keeps_old_results(workflow):
         return
     checked = folder / TARGETS
     if folder.exists() and not (checked.exists() and checked.read_text() == _targets(layout)):
@@ -93,6 +93,11 @@ def _notice_changes(layout: Layout, workflow: Any) -> None:
             f'error: "{folder.parent}" was made from another working folder, with other {changed[0]} '
             "settings, and Snakemake would keep it. Run from that folder, or add --forceall."
         )
+
+
+def _keeps_old_results(workflow: Any) -> bool:
+    options = workflow.dag_settings
+    return not options.forceall and "PARAMS" not in {each.name for each in options.rerun_triggers}
 
 
 def _targets(layout: Layout) -> str:
@@ -146,10 +151,11 @@ def _check_device(layout: Layout, with_conda: bool) -> None:
         screen.say(reason)
 
 
-def finish(layout: Layout) -> None:
+def finish(layout: Layout, workflow: Any) -> None:
     """Only a run that went on to the report has brought every result up to date."""
     report, started = Path(layout.path("report.html")), _provenance(layout) / "packages.txt"
-    if report.exists() and report.stat().st_mtime >= started.stat().st_mtime:
+    renewed = report.exists() and report.stat().st_mtime >= started.stat().st_mtime
+    if renewed and not _keeps_old_results(workflow):
         claim(layout)
         write_text(_provenance(layout) / TARGETS, _targets(layout))
 
