@@ -22,6 +22,7 @@ FLAGS = {
     "single_exposure": "in only one of the exposures that cover it, as a cosmic ray is",
     "flagged_pixels": "on flagged pixels of an exposure, and not confirmed by sound ones",
     "moving": "moving from one exposure to the next, as an asteroid does",
+    "mosaic_only": "in a mosaic but not in its exposures, as a core that drizzling rejected is",
 }
 PAIR = ("filter", "reference", "epoch")
 STAMP_RADIUS = 12
@@ -141,7 +142,9 @@ def judge(sightings: Sequence[Sighting], flux: float, flux_error: float) -> list
     *rest, culprit = sorted(sound, key=lambda each: each.flux * np.sign(flux) / each.error)
     # Alone among n exposures, it would exceed the mosaic by n - 1 times the candidate's flux.
     alone = rest and culprit.flux / flux > len(rest) / 4
-    return ["single_exposure"] if alone and lacking(rest) else []
+    if alone and lacking(rest):
+        return ["single_exposure"]
+    return ["mosaic_only"] if lacking(sound) else []
 
 
 def _mean(sightings: Sequence[Sighting], flux: float) -> tuple[float, float]:

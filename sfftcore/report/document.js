@@ -93,7 +93,7 @@ function exposures(stamp) {
   const frames = stamp.exposures.map(frame);
   return [[stamp.reference, stamp.epoch], [stamp.epoch, stamp.reference]].map(([epoch, other]) => {
     const own = frames.filter((_, n) => stamp.exposures[n][1] === epoch);
-    return own.length > 0 && [el("p", { class: "muted" }, `Exposures of ${epoch}, in nJy over ${other}`), el("div", { class: "frames" }, own)];
+    return own.length > 0 && [el("p", { class: "muted" }, `Each exposure of ${epoch}, with its flux minus that of ${other} in nJy`), el("div", { class: "frames" }, own)];
   });
 }
 
@@ -148,6 +148,7 @@ function lightCurve(curve) {
 const status = (o) => (o.kind === "target" ? "target" : o.passed ? "passed" : o.flags.join(", "));
 const tone = (good, bad) => ({ class: good ? "good" : bad ? "bad" : "" });
 const cell = (value) => (typeof value === "number" && !Number.isInteger(value) ? String(+value.toPrecision(8)) : String(value ?? ""));
+const clipped = (text, kind = "") => el("div", { class: "clipped " + kind, title: text }, text);
 // Rounded down: no candidate is shown as certain unless the table says so.
 const chance = (value) => fixed(value === null ? null : Math.floor(value * 100 + 1e-9) / 100, 2);
 const meter = (value) => value !== null && el("span", { class: "meter", style: `background:linear-gradient(90deg,#0b62a4 ${100 * value}%,#d9dee5 0)` });
@@ -155,16 +156,16 @@ const expectedFalse = (n) => `${n < 0.05 ? "under 0.1" : "about " + (n < 10 ? n.
 const MATCHED = [...new Set(data.objects.flatMap((o) => Object.keys(o.matched)))];
 // Heading, the value to sort by, the cell, and which way the first click sorts.
 const COLUMNS = [
-  ["Name", (o) => o.name, (o) => o.name],
+  ["Name", (o) => o.name, (o) => clipped(o.name)],
   ...(data.objects.some((o) => o.field !== data.objects[0].field) ? [["Field", (o) => o.field, (o) => o.field]] : []),
   ["Filter", (o) => o.filter, (o) => o.filter],
   ["Reliability", (o) => o.reliability, (o) => [meter(o.reliability), chance(o.reliability)], -1],
   ["SNR", (o) => o.snr && Math.abs(o.snr), (o) => fixed(o.snr, 1), -1],
   ["AB", (o) => o.mag, (o) => fixed(o.mag, 2)],
   ["Host ″", (o) => o.host_offset, (o) => (o.nuclear ? "nuclear" : fixed(o.host_offset, 2))],
-  ["Status", status, (o) => el("span", tone(o.passed), status(o))],
+  ["Status", status, (o) => clipped(status(o), o.passed ? "short good" : "short")],
   ["Mark", markOf, (o) => el("span", tone(markOf(o) === "real", true), markOf(o))],
-  ...MATCHED.map((name) => [name, (o) => o.matched[name], (o) => cell(o.matched[name])]),
+  ...MATCHED.map((name) => [name, (o) => o.matched[name], (o) => clipped(cell(o.matched[name]))]),
 ];
 const SHOW = {
   all: () => true,
@@ -236,7 +237,7 @@ function detail(o) {
       el("p", {}, meter(o.reliability), el("b", {}, `Reliability ${chance(o.reliability)}. `), o.passed && el("span", { class: "good" }, "No flag speaks against it.")),
       bullets((d.reasons || "").split("; ").filter((text) => text && !text.startsWith("flagged "))),
     ],
-    o.flags.map((flag) => el("p", { class: "bad" }, `Flagged: ${data.flags[flag] ?? flag}.`)),
+    o.flags.map((flag) => el("p", {}, el("span", { class: "bad" }, flag), `: ${data.flags[flag] ?? "flagged"}.`)),
     el("div", { class: "labels muted" }, cells("span", ["reference", "science", "difference", "score"])),
     d.stamps.map((s) => [el("p", {}, el("b", {}, s.filter), ` ${s.epoch} − ${s.reference}`, s.arcsec > 0 && `; ${fixed(s.arcsec, 1)}″ wide`), strip(o, s), exposures(s)]),
     lightCurve(d.curve),
@@ -246,7 +247,7 @@ function detail(o) {
 // The other views
 
 function pairTable(current) {
-  const names = ["Field", "Filter", "Reference", "Science", "Verdict", "5σ depth (AB)", "SNR width: sky / >10 / >100", "Passed / all"];
+  const names = ["Field", "Filter", "Reference", "Science", "Verdict", "5σ depth (AB)", "SNR width: sky / >10 / >100", "Passed in the pair / all"];
   return table(names, data.pairs.map((p, n) =>
     el("tr", { class: n === current ? "pick selected" : "pick", onclick: () => (location.hash = "pairs/" + n) }, cells("td", [
       p.field, p.filter, p.reference, p.science, el("span", { class: p.verdict }, p.verdict), fixed(p.depth_5sigma, 2),
@@ -254,12 +255,10 @@ function pairTable(current) {
     ]))));
 }
 
-const trouble = (p) => p.problems.join(" ") || `${p.regions.length} region(s) failed their checks, and the candidates there are flagged.`;
-
 function regionMap(p) {
   const [height, width] = p.shape;
   const parts = p.regions.map((r) => {
-    const text = `x ${r.x0} to ${r.x1}, y ${r.y0} to ${r.y1}: ${r.problems.join(" ")}`;
+    const text = `x ${r.x0} to ${r.x1}, y ${r.y0} to ${r.y1}: ${r.problems.map((name) => data.region_problems[name]).join("; ")}`;
     const point = (on) => () => both.forEach((node) => node.classList.toggle("pointed", on));
     const events = { onmouseenter: point(true), onmouseleave: point(false) };
     const place = { x: r.x0, y: height - r.y1, width: r.x1 - r.x0, height: r.y1 - r.y0 };
@@ -267,14 +266,17 @@ function regionMap(p) {
     return both;
   });
   const map = el("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "Map of the failed regions" }, el("rect", { width, height, fill: "#dfe4ea" }), parts.map((each) => each[0]));
-  return [el("p", {}, el("b", {}, "Failed regions"), ` on the grid of ${width} × ${height} pixels, with y upwards`), el("div", { class: "regions" }, map, el("ul", {}, parts.map((each) => each[1])))];
+  return [el("p", {}, el("b", {}, "Failed regions"), ` lie in these boxes of the ${width} × ${height} grid, with y upwards. Their candidates do not pass.`), el("div", { class: "regions" }, map, el("ul", {}, parts.map((each) => each[1])))];
 }
 
 function overview() {
   const failures = data.failures.map((f) => `${[f.rule, f.field, f.filter, f.epoch, f.reference, f.science].filter(Boolean).join(" ")}: ${f.cause}`);
-  const problems = (verdict) => data.pairs.flatMap((p, n) => (p.verdict === verdict ? [[el("a", { href: "#pairs/" + n }, pairName(p)), ": " + trouble(p)]] : []));
+  const problems = (verdict) => data.pairs.flatMap((p, n) => (p.verdict === verdict ? [[el("a", { href: "#pairs/" + n }, pairName(p)), ": " + p.problems.join(" ")]] : []));
   const errors = [...failures, ...data.missing.map((name) => `${name} has no result.`), ...problems("bad")];
-  const warnings = [...problems("partial"), ...data.warnings, ...data.pairs.flatMap((p) => p.warnings.map((text) => `${pairName(p)}: ${text}`))];
+  const warned = new Map();
+  for (const p of data.pairs) for (const text of p.warnings) warned.set(text, [...(warned.get(text) ?? []), p]);
+  const ofPairs = [...warned].map(([text, [first, ...others]]) => `${pairName(first)}${others.length ? ` and ${others.length} more` : ""}: ${text}`);
+  const warnings = [...problems("partial"), ...data.warnings, ...ofPairs];
   const best = data.objects.filter((o) => o.passed).slice(0, BEST).map((o) => {
     const stamp = details(o).stamps.find((s) => s.filter === o.filter);
     return el("a", { class: "best", href: "#candidates/" + data.objects.indexOf(o) }, stamp && strip(o, stamp), el("b", {}, o.name),
@@ -299,6 +301,7 @@ function pairView(n) {
     el("div", { class: "card" }, pairTable(n)),
     p && card(pairName(p), { bad: "alarm", partial: "caution", good: "" }[p.verdict], bullets([...p.problems, ...p.warnings]), p.regions.length > 0 && regionMap(p),
       el("p", {}, `Photometric scale ${fixed(p.photometric_scale, 3)}; ${p.objective} loss, regularization ${p.regularization?.toExponential(1) ?? "none"}; score width ${fixed(p.score_sigma, 2)}.`),
+      el("p", {}, `The noise is ${fixed(p.white_snr_sigma, 2)} times what the inputs' errors give. Fluxes have a systematic error of ${fixed(p.flux_sys_fraction && 100 * p.flux_sys_fraction, 1)}%.`),
       Object.entries(p.epochs).map(epoch), figures(p)),
   ];
 }

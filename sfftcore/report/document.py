@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from sfftcore.detect import candidates, witnesses
+from sfftcore.detect import candidates, verdict, witnesses
 from sfftcore.io.files import PathLike, plain, read_json, write_text
 from sfftcore.io.product import open_product, read_record
 from sfftcore.report import stamps
@@ -37,6 +37,8 @@ PAIR_FACTS = (
     "regularization",
     "objective",
     "score_sigma",
+    "white_snr_sigma",
+    "flux_sys_fraction",
     "epochs",
 )
 
@@ -113,6 +115,7 @@ def write_report(
         "failures": list(failures),
         "missing": survey["missing"],
         "flags": candidates.FLAGS | witnesses.FLAGS,
+        "region_problems": verdict.REGION_PROBLEMS,
         "totals": totals,
         "pairs": pairs,
         "coadds": coadds,
@@ -124,14 +127,14 @@ def write_report(
 
 def _pair(folder: Path, checked: bool) -> Row:
     quality = read_json(folder / "quality.json")
-    pair = {key: quality[key] for key in PAIR_FACTS}
+    pair = {key: quality.get(key) for key in PAIR_FACTS}
     pair |= {"figures": [], "regions": quality.get("regions", [])}
     if pair["regions"]:
         with open_product(folder / "difference.fits") as difference:
             pair["shape"] = difference.shape
     if checked and (folder / "exposures.fits").exists():
         pair["warnings"] += read_record(folder / "exposures.fits")["warnings"]
-    return pair
+    return pair | {"warnings": list(dict.fromkeys(pair["warnings"]))}
 
 
 def _json(value: Any) -> str:

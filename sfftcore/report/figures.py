@@ -51,23 +51,22 @@ def overview(
     images: Mapping[str, Array],
     step: int,
     candidates: Sequence[Mapping[str, Any]],
-    regions: Sequence[Mapping[str, Any]],
 ) -> None:
-    """`images` holds reference, science, mask and difference, on pixels `step` times the grid's."""
+    """`images` holds reference, science, mask and difference, on pixels `step` times the grid's;
+    and the share of each pixel that has `failed`, if any has."""
     rows, columns = images["difference"].shape
     rooms = _row(3, 26, int(WIDTH / 3 * min(rows / columns, 1.5)) + 1)
     sheet = Sheet(WIDTH, rooms[0].y1)
     reference = tint(_sky(images["reference"]), images["mask"] > 0.5, "#00aaaa")
     sheet.image(rooms[0], reference, "reference, with the fit mask")
     snr = colored(0.5 + images["difference"] / SNR_RANGE / 2, SIGNED)
-    title = "science; failed regions are framed" if regions else "science"
-    science = sheet.image(rooms[1], _sky(images["science"]), title, step)
+    pixels, title = _sky(images["science"]), "science"
+    if "failed" in images:
+        pixels = tint(pixels, images["failed"] > 0, FAILED_REGION)
+        title = "science, with the failed regions in purple"
+    science = sheet.image(rooms[1], pixels, title, step)
     title = f"SNR, from -{SNR_RANGE} to {SNR_RANGE}; candidates: o passed, x flagged"
     for panel in (science, sheet.image(rooms[2], snr, title, step)):
-        for region in regions:
-            left, low = panel.at(region["x0"] - 0.5, region["y0"] - 0.5)
-            right, high = panel.at(region["x1"] - 0.5, region["y1"] - 0.5)
-            sheet.pen.rectangle((left, high, right, low), outline=FAILED_REGION, width=2)
         for row in [row for row in candidates if not row["passed"]][:MAX_MARKS]:
             x, y = panel.at(row["x"], row["y"])
             for dy in (-3, 3):

@@ -22,6 +22,7 @@ POINT = ("filter", "epoch", "time", "flux", "fluxerr", "flux_sys", "in_baseline"
 SIGHTING = ("exposure", "exposure_epoch", "mjd", "flux", "flux_err", "flagged")
 WIDE_STAMPS = 2_000  # The first objects get the full radius, and the rest half of it.
 STAMP_PIXELS = 80_000_000  # For the whole page: about 70 MB.
+MAX_EXACT = 2**53  # JavaScript would round a larger identifier, such as Gaia's.
 
 Row = dict[str, Any]
 
@@ -91,7 +92,11 @@ def _strength(point: Row) -> float:
 def _matched(row: Row) -> Row:
     """The cells from the user's catalogues that hold something."""
     cells = ((name, value) for name, value in row.items() if name not in tables.COLUMNS)
-    return {n: v for n, v in cells if v == v and v not in (None, "", tables.NO_FLAGS)}
+    return {
+        name: str(value) if isinstance(value, int) and abs(value) > MAX_EXACT else value
+        for name, value in cells
+        if value == value and value not in (None, "", tables.NO_FLAGS)
+    }
 
 
 def add_stamps(results: Path, pairs: Sequence[Row], objects: Sequence[Row]) -> dict[str, Any]:

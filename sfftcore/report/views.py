@@ -9,7 +9,7 @@ import numpy as np
 from sfftcore import stats
 from sfftcore.backend import Backend
 from sfftcore.difference.decorrelate import Subtraction
-from sfftcore.image import BLOCK, Array, Box, Pair, Stored
+from sfftcore.image import BLOCK, DQ, Array, Box, Pair, Stored
 from sfftcore.io.files import PathLike
 from sfftcore.match.fitted import MosaicKernel
 from sfftcore.report import figures
@@ -25,12 +25,14 @@ def _step(product: Stored) -> int:
     return -(-max(product.shape) // OVERVIEW_PIXELS)
 
 
-def _shrunk(product: Stored, name: str) -> Array:
-    """The plane averaged down to the size of an overview."""
+def _shrunk(product: Stored, name: str, bit: int = 0) -> Array:
+    """The plane, or whether it has this bit, averaged down to the size of an overview."""
     step = _step(product)
     result = np.zeros([-(-n // step) for n in product.shape], np.float32)
     for box in Box.of(result.shape).blocks(max(BLOCK // step, 1)):
         pixels = product.plane(name, Box(*(step * n for n in vars(box).values())))
+        if bit:
+            pixels = np.nan_to_num(pixels).astype(int) & bit > 0
         known = np.isfinite(pixels)
         total, count = (
             each.reshape(-1, step, each.shape[1]).sum(axis=1).reshape(*box.shape, step).sum(axis=2)
@@ -60,8 +62,9 @@ def pair_overview(
     snr = images["difference"]
     # Averaging narrows the SNR; this brings its sky back to the width of single pixels.
     snr *= np.nan_to_num((quality["snr_sigma"]["background"] or 1) / (stats.width(snr) or 1), nan=1)
-    regions = quality.get("regions", ())
-    figures.overview(path, images, _step(files["difference"]), candidates, regions)
+    if quality.get("regions"):
+        images["failed"] = _shrunk(files["difference"], "DQ", DQ.BAD_REGION)
+    figures.overview(path, images, _step(files["difference"]), candidates)
     return _best_covered(snr, files["difference"], DIAGNOSED_RADIUS)
 
 

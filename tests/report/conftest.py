@@ -14,11 +14,16 @@ TARGETS = ['</script><img src=x onerror="window.broken=1">', "=1+1, or so"]
 HOT = 2048  # The bit of jwst's DQ.
 
 
+def only_each(images):
+    return [np.where(chosen[:, None, None], images, np.nan) for chosen in np.eye(len(images)) > 0]
+
+
 def add_visit(survey, visit, epoch, light, hot):
     """Writes the mosaic and its exposures, and returns their rows of `exposures.tsv`."""
     images, errors = visit.expose(light, int(epoch))
     mosaic = visit.drizzle(images).astype(np.float32)
-    error = np.sqrt(visit.drizzle(errors**2) / visit.count).astype(np.float32)
+    cover = visit.count - sum(np.isnan(visit.drizzle(alone)) for alone in only_each(images))
+    error = np.sqrt(visit.drizzle(errors**2) / np.maximum(cover, 1)).astype(np.float32)
     survey.add(epoch, Frame(mosaic, error, visit.psf), visit.camera)
     for n, planes in enumerate(zip(images, errors, strict=True)):
         path, mjd = survey.folder / f"{epoch}_{n}_cal.fits", 59970 + 30 * int(epoch) + n / 100

@@ -91,6 +91,16 @@ def test_a_real_source_under_a_cosmic_ray_that_the_mosaic_rejected_is_kept(kind,
 
 
 @each_kind
+def test_a_hole_that_only_the_reference_mosaic_has_is_flagged(kind):
+    visit, sky = visit_and_sky(kind)
+    sources = visit.lattice(SIGMAS)
+    lost = visit.paint(sources)
+    holes = [replace(source, flux_njy=-source.flux_njy) for source in sources]
+    found = visit.check(sky + lost / 2, holes, rejected=lost, sign=-1)
+    assert flags(found).count("mosaic_only") >= 23
+
+
+@each_kind
 @pytest.mark.parametrize("pixels", [2.2, 5])
 def test_a_source_that_moves_between_the_exposures_is_flagged(kind, pixels):
     visit, sky = visit_and_sky(kind)
