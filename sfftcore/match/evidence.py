@@ -40,6 +40,8 @@ class Evidence:
     pixels: Array  # How many each stamp has.
     modes: Array  # [mode, y, x], of zero sum. Each has unit variance under the prior's shape.
     gram: DeviceArray  # [source, term, term]
+    noise_gram: Array  # What the reference's noise adds to a Gram matrix of modes and scale,
+    noise_share: Array  # times this for each source.
 
 
 def gather(
@@ -70,7 +72,10 @@ def gather(
     modes = _modes(patches, half_width, fwhm, backend)
     shapes = np.concatenate([modes, np.pad([[[1.0]]], ((0, 0), *[(half_width,) * 2] * 2))])
     spectra, point = transfers(shapes, size, backend), transfer(psf, size, backend)
-    pull = np.tensordot(shapes, _reference_noise(pair, filters, half_width, size, backend), 2)
+    lags = _reference_noise(pair, filters, 2 * half_width, size, backend)
+    flat = shapes.reshape(len(shapes), -1)
+    noise_gram = flat @ lags.ravel()[lag_index(2 * half_width + 1)] @ flat.T
+    pull = noise_gram[-1]
     plane = np.array([np.ones((2 * radius + 1,) * 2), *np.indices((2 * radius + 1,) * 2) / radius])
     inner = slice(half_width, half_width + 2 * radius + 1)
     ky, kx = np.fft.fftfreq(size)[:, None], np.fft.rfftfreq(size)
@@ -99,7 +104,8 @@ def gather(
         return eliminated(gram, slice(len(modes)), OWN_KERNEL**-2, backend)
 
     gram = xp.concatenate(list(backend.map(work, range(0, len(x), BATCH), "sources")))
-    return Evidence(x, y, (weights > 0).sum(axis=(1, 2)), modes, gram)
+    pixels = (weights > 0).sum(axis=(1, 2))
+    return Evidence(x, y, pixels, modes, gram, noise_gram, reference_share)
 
 
 def eliminated(

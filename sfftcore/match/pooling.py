@@ -23,6 +23,7 @@ SCALE_SCATTER = 0.003
 AGREEING_SOURCES = 5  # So many can show that the calibration is wrong.
 STEADY = 0.01  # Of its core: the half-width of the Cauchy prior on a source's change.
 VARIABLE_SIGMA = 4  # A change is counted if it exceeds this many of those, and of its own error.
+NOISE_TRUST = 0.8  # Errors are good to 10%, and allowing for too much noise is the worse fault.
 ROUNDS = 3  # Of reweighting, before the prior is chosen and again after.
 
 
@@ -108,6 +109,18 @@ class Problem:
         # Never more than the errors say, or a lone source would be the measure of itself.
         usual = min(np.median(misfit / pixels), 1)
         self.weights = 1 / (1 + np.maximum(misfit - usual * pixels, 0) / self.terms)
+        self._allow_for_noise(local)
+
+    def _allow_for_noise(self, local: DeviceArray) -> None:
+        """The reference's noise holds the kernel back at the identity. Move that to the last kernel.
+
+        Taking it off the Gram matrices instead would leave some of them indefinite.
+        """
+        xp, share = self.backend.xp, self.evidence.noise_share
+        mean = np.average(self.backend.to_host(local)[..., 0], 0, self.weights * share + 1e-12)
+        pull = NOISE_TRUST * self.evidence.noise_gram @ mean
+        self.side += xp.asarray(np.outer(share, pull)[..., None])
+        self.squares = self.squares + share * (pull @ mean)
 
     def _precision(self) -> Array:
         return 2 / (STEADY**2 + self.changes**2)
