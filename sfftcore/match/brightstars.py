@@ -11,7 +11,9 @@ from sfftcore.psf import measure
 HIGH_PASS_IN_FWHM = 0.3  # Smooth light is matched by any kernel; only finer structure counts.
 WIDE_PASS_IN_FWHM, ENVELOPE_IN_FWHM = 2, 0.6
 STAR_SIGMA = 40
-STAR_SHARPNESS = 0.85  # Fine structure over wide, which is 1 for a point source.
+# Fine structure over wide, which is 1 for a point source. Stars in real mosaics reach 0.83 against
+# an optical PSF, and the most compact galaxies 0.66.
+STAR_SHARPNESS = 0.75
 # On real NIRCam mosaics, a star leaves residuals with a sigma of WING of its flux at this radius.
 RADIUS_IN_FWHM, WING = 5, 0.00125
 CORE_IN_FWHM, REACH_IN_FWHM = 1.5, 30

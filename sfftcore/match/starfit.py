@@ -112,6 +112,9 @@ def _fit(
     if not float(solution @ vector - without) > MIN_GAIN * side**2:
         return None
     around = backend.to_host(solution[: len(prior)])
+    # A kernel far beyond its prior is making up light that is not the star's: a supernova's, say.
+    if prior @ around**2 > side**2:
+        return None
     pixels = np.insert(around, middle, -around.sum())
     return StarKernel(star.x, star.y, star.radius, pixels.reshape(side, side))
 
