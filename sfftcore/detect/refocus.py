@@ -11,7 +11,8 @@ from sfftcore.image import Array, Box, cut
 from sfftcore.psf import modes
 
 MIN_SIGMA = 20  # A fainter source cannot measure a PSF that is right to a few percent.
-MIN_SOURCES, MAX_SOURCES = 3, 100  # Fewer could be defects that happen to look alike.
+MIN_SOURCES, MAX_SOURCES = 3, 100  # Fewer could be defects that happen to look alike,
+SURE_SIGMA = 100  # but none this bright passes for a point source.
 RADIUS_IN_FWHM = 12
 # Colour and sampling give each source a blur of its own. This is the prior on its sigma, as the
 # share of the flux that is at stake.
@@ -38,7 +39,7 @@ def refocus(
     """None unless enough of the `sources`, which `residual` lacks, are bright."""
     snr = abs(sources["flux"] / sources["error"])
     bright = sources[np.argsort(-snr, kind="stable")[: min((snr > MIN_SIGMA).sum(), MAX_SOURCES)]]
-    if len(bright) < MIN_SOURCES:
+    if len(bright) < MIN_SOURCES and not (snr > SURE_SIGMA).any():
         return None
     radius = int(RADIUS_IN_FWHM * score.fwhm)
     spectra, evidence, blurs = fitter.spectra(2 * radius + 1), [], []

@@ -10,6 +10,7 @@ from sfftcore import stats
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.fourier import stamp_of, transfer, transfers
 from sfftcore.image import Array, Box, Pair, cut
+from sfftcore.match.brightstars import envelope
 from sfftcore.match.colour import correlations, noise_power
 from sfftcore.match.crossconvolve import Filters
 from sfftcore.psf import measure
@@ -23,6 +24,8 @@ MAX_SOURCES, DISTRICT = 500, 256  # Each district of this many pixels gives its 
 # Colour and sampling give each source a kernel of its own, which departs from the field's by this
 # much in a central pixel. So however bright a source is, it cannot rule the fit.
 OWN_KERNEL = 0.01
+# A pixel has half its say where structure finer than this has so many times the noise's power.
+STRUCTURE_IN_FWHM, TELLING = 1.5, 10
 POINTS = 2  # Point sources that may have changed: at the centre, and where the difference peaks.
 PLANE_TERMS = 3
 BATCH = 8
@@ -37,7 +40,7 @@ class Evidence:
 
     x: Array
     y: Array
-    pixels: Array  # How many each stamp has.
+    pixels: Array  # The sum of their says in each stamp.
     modes: Array  # [mode, y, x], of zero sum. Each has unit variance under the prior's shape.
     gram: DeviceArray  # [source, term, term]
     noise_gram: Array  # What the reference's noise adds to a Gram matrix of modes and scale,
@@ -67,8 +70,12 @@ def gather(
     patches = stats.stamps(reference / sigma, x, y, reach)
     patches = patches - np.median(patches, axis=(1, 2), keepdims=True)
     targets = stats.stamps((science - reference) / sigma, x, y, radius)
-    weights, reference_share = _weights(pair, mask, x, y, radius)
+    weights, reference_variance = _weights(pair, mask, x, y, radius)
     places, cores = _points(stats.stamps(constant, x, y, radius), targets, weights > 0, psf, fwhm)
+    both = stats.stamps((science + reference) / sigma, x, y, radius)
+    telling = _telling(both, weights, fwhm)
+    weights, pixels = weights * telling, (telling * (weights > 0)).sum(axis=(1, 2))
+    reference_share = (weights * reference_variance).sum(axis=(1, 2))
     modes = _modes(patches, half_width, fwhm, backend)
     shapes = np.concatenate([modes, np.pad([[[1.0]]], ((0, 0), *[(half_width,) * 2] * 2))])
     spectra, point = transfers(shapes, size, backend), transfer(psf, size, backend)
@@ -104,7 +111,6 @@ def gather(
         return eliminated(gram, slice(len(modes)), OWN_KERNEL**-2, backend)
 
     gram = xp.concatenate(list(backend.map(work, range(0, len(x), BATCH), "sources")))
-    pixels = (weights > 0).sum(axis=(1, 2))
     return Evidence(x, y, pixels, modes, gram, noise_gram, reference_share)
 
 
@@ -135,7 +141,7 @@ def _centres(constant: Array, mask: Array, fwhm: float, radius: int) -> tuple[Ar
 
 
 def _weights(pair: Pair, mask: Array, x: Array, y: Array, radius: int) -> tuple[Array, Array]:
-    """Each stamp's inverse variances, and the sum over it of the reference's share of them.
+    """Each stamp's inverse variances, and the reference's variances.
 
     A pixel counts for one source only.
     """
@@ -148,8 +154,16 @@ def _weights(pair: Pair, mask: Array, x: Array, y: Array, radius: int) -> tuple[
         np.where(owned, stats.stamps(frame.error, x, y, radius) / pair.sky_sigma, 1) ** 2
         for frame in (pair.reference, pair.science)
     )
-    weights = np.array(owned) / (reference + science)
-    return weights, (weights * reference).sum(axis=(1, 2))
+    return np.array(owned) / (reference + science), reference
+
+
+def _telling(sums: Array, weights: Array, fwhm: float) -> Array:
+    """From 0 to 1: how far the structure around each pixel of the epochs' sum exceeds its noise.
+
+    Elsewhere the kernel would only be fitted to the reference's noise.
+    """
+    power = envelope(sums, STRUCTURE_IN_FWHM * fwhm, 1) ** 2 * weights
+    return power**2 / (power**2 + TELLING**2)
 
 
 def _points(

@@ -30,8 +30,9 @@ class Mismatch:
     shift: float
 
 
-# The priors' centres: what good NIRCam mosaics reach. Stars move, and feel the PSF's finest detail.
-OF_GALAXIES, OF_STARS = Mismatch(0.01, 0.01), Mismatch(0.04, 0.04)
+# The centre of the stars' prior: what good NIRCam mosaics reach. Stars move, and feel the PSF's
+# finest detail, so the galaxies' is this share of what the stars then show.
+OF_STARS, GALAXY_SHARE = Mismatch(0.04, 0.04), 0.25
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,10 @@ def leftovers(
     # The cores are where the term decides anything; far down the wings other errors outweigh it.
     cores = core**2 > MIN_CORE_SIGMA**2 * variance
     cores &= core > PEAK_SHARE * ndimage.maximum_filter(core, 2 * int(3 * fwhm) + 1)
-    of_galaxies, of_stars = (
-        _fit((flux, variance, core, slope), cores & here, typical, fwhm)
-        for here, typical in ((~near, OF_GALAXIES), (near, OF_STARS))
-    )
+    maps = flux, variance, core, slope
+    of_stars = _fit(maps, cores & near, OF_STARS, fwhm)
+    typical = Mismatch(GALAXY_SHARE * of_stars.fraction, GALAXY_SHARE * of_stars.shift)
+    of_galaxies = _fit(maps, cores & ~near, typical, fwhm)
     x, y = stars[:, :2].astype(int).T
     residuals = stats.stamps(flux, x, y, radius)
     for star in kernels:  # What its own kernel took away is the measure of a star's residuals.
