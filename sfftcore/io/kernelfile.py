@@ -43,6 +43,8 @@ def write_kernel(path: PathLike, tiling: Tiling, tile_fits: Sequence[Fit], recor
                     np.array([star.pixels for star in fit.stars]), name="STARS", ver=version
                 )
             )
+        if fit.wings is not None:
+            hdus.append(fits.ImageHDU(fit.wings, name="WINGS", ver=version))
         hdus.append(fits.ImageHDU(fit.kernel.extra, name="EXTRA", ver=version))
         hdus.append(fits.ImageHDU(fit.filters.whitening, name="WHITENING", ver=version))
     hdus.append(record_hdu(record))
@@ -94,7 +96,10 @@ def read_kernel(path: PathLike) -> MosaicKernel:
                 StarKernel(x, y, radius, hdus["STARS", hdu.ver].data[n].astype(float))
                 for n, (x, y, radius) in enumerate(json.loads(hdu.header["STARS"]))
             ]
-            result.append(Fit(kernel, filters, stars=stars, **facts))
+            wings = (
+                hdus["WINGS", hdu.ver].data.astype(float) if ("WINGS", hdu.ver) in hdus else None
+            )
+            result.append(Fit(kernel, filters, stars=stars, wings=wings, **facts))
     return MosaicKernel(Tiling((shape[0], shape[1]), size, overlap), result)
 
 

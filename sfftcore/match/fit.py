@@ -16,6 +16,7 @@ from sfftcore.match.evidence import gather
 from sfftcore.match.fitted import Fit
 from sfftcore.match.pooling import pool
 from sfftcore.match.starfit import fit_stars
+from sfftcore.match.wings import fit_wings
 from sfftcore.options import PAPER_LAMBDA, KernelOptions
 from sfftcore.psf import measure
 from sfftcore.sfft import normal, penalty
@@ -97,40 +98,31 @@ def _fit_whitened(
         strength = None if isinstance(options.regularization, str) else options.regularization
         pooled = pool(evidence, model, strength, options.protect_variables, stop, backend)
         fit = replace(fit, **vars(pooled))
-    fit = replace(fit, kernel=_with_background(fit.kernel, reference, science, pair.valid))
+    psf = filters.point_source(pair, backend)
+    sigma = np.where(pair.valid, np.hypot(pair.reference.error, pair.science.error), np.inf)
+    matched = backend.to_host(fit.kernel.apply(backend.xp.asarray(reference), backend))
+    wings, residual = fit_wings(reference, science - matched, sigma, measure.fwhm(psf), backend)
+    fit = replace(fit, kernel=_with_background(fit.kernel, residual, pair.valid), wings=wings)
     if not options.star_kernels:
         return fit
-    psf = filters.point_source(pair, backend)
-    variance = np.where(pair.valid, pair.reference.error**2 + pair.science.error**2, np.inf)
-    flux_error = np.sqrt(variance / np.float32((psf**2).sum()))
+    flux_error = sigma / np.float32(np.linalg.norm(psf))
     stars = brightstars.find_stars(reference, science, flux_error, psf, measure.fwhm(psf))
-    return replace(
-        fit, stars=fit_stars(stars, fit.kernel, (reference, science), variance, psf, backend)
-    )
+    return replace(fit, stars=fit_stars(stars, reference, residual, sigma, psf, backend))
 
 
-def _with_background(kernel: Kernel, reference: Array, science: Array, valid: Array) -> Kernel:
+def _with_background(kernel: Kernel, residual: Array, valid: Array) -> Kernel:
     """The kernel with the background that the medians of its residual's cells show."""
     model, (y, x) = kernel.model, np.mgrid[: valid.shape[0] : SKY_CELL, : valid.shape[1] : SKY_CELL]
     x, y = (each.ravel() + (SKY_CELL - 1) / 2 for each in (x, y))
-    old, change = (
-        stats.cell_quantile(
-            stats.binned(np.where(valid, image, np.nan)[::2, ::2], SKY_CELL // 2), 0.5
-        )
-        for image in (reference, science - reference)
-    )
-    levels = change.ravel() - (kernel.at(x, y).sum(axis=(1, 2)) - 1) * old.ravel()
+    cells = stats.binned(np.where(valid, residual, np.nan)[::2, ::2], SKY_CELL // 2)
+    levels = stats.cell_quantile(cells, 0.5).ravel()
     known = np.isfinite(levels)
     if not known.any():
         return kernel
     middle = np.median(levels[known])
     known &= ~(abs(levels - middle) > SKY_CLIP_SIGMA * stats.width(levels))
-    terms = np.linalg.lstsq(model.background.at(x[known], y[known]), levels[known] - middle, 1e-3)[
-        0
-    ]
-    extra = np.concatenate(
-        [kernel.extra[: model.scale_terms], terms + middle * model.background.one]
-    )
+    terms, *_ = np.linalg.lstsq(model.background.at(x, y)[known], levels[known] - middle, 1e-3)
+    extra = np.r_[kernel.extra[: model.scale_terms], terms + middle * model.background.one]
     return replace(kernel, extra=extra)
 
 

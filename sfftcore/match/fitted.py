@@ -23,6 +23,7 @@ class Fit:
     curve: list[tuple[float, float]] = field(default_factory=list)  # Strength, held-out variance.
     variables: int = 0
     stars: list[StarKernel] = field(default_factory=list)
+    wings: Array | None = None  # A wide, faint stamp that adds to the kernel everywhere.
 
     def beyond_stars(self, shape: Shape) -> Array:
         """Where no star's kernel acts. It fits noise too, so the sky under it is no measure."""

@@ -15,7 +15,6 @@ from sfftcore.fourier import shifted
 from sfftcore.image import Array, Box, add_stamp, cut
 from sfftcore.match.brightstars import CORE_IN_FWHM, RADIUS_IN_FWHM, wing
 from sfftcore.psf import measure
-from sfftcore.sfft.kernel import Kernel
 
 HALF_WIDTH_IN_FWHM, MAX_HALF_WIDTH = 4.5, 12
 PRIOR = 0.05  # The expected size of a pixel of a star's kernel, at its centre.
@@ -48,29 +47,18 @@ class StarKernel:
 
 
 def fit_stars(
-    stars: Array,
-    kernel: Kernel,
-    images: tuple[Array, Array],
-    variance: Array,
-    psf: Array,
-    backend: Backend,
+    stars: Array, reference: Array, residual: Array, sigma: Array, psf: Array, backend: Backend
 ) -> list[StarKernel]:
-    """Kernels for those `stars` (rows of x, y, flux) on which `kernel` leaves more than noise."""
-    if not len(stars):
-        return []
-    (reference, science), fwhm = images, measure.fwhm(psf)
+    """Kernels for those `stars` (rows of x, y, flux) whose `residual` is more than noise."""
+    fwhm, residual = measure.fwhm(psf), residual.copy()
     side = 2 * min(round(HALF_WIDTH_IN_FWHM * fwhm), MAX_HALF_WIDTH) + 1
-    radius, near = round(RADIUS_IN_FWHM * fwhm), np.zeros(reference.shape, bool)
+    radius = round(RADIUS_IN_FWHM * fwhm)
     blanks = [StarKernel(int(x), int(y), radius, np.zeros((side, side))) for x, y, _ in stars]
-    for star in blanks:
-        near[(star.box & Box.of(near.shape)).slices] = True
-    matched = kernel.apply(backend.xp.asarray(reference), backend, near=near)
-    residual = science - backend.to_host(matched)
     point = measure.core(psf, radius + side // 2)
 
     def excess(star: StarKernel) -> float:
         """The chi-squared beyond the noise, and beyond a change of flux."""
-        stamp, weight = _stamp(residual, variance, star)
+        stamp, weight = _stamp(residual, sigma, star)
         if weight.any():
             stamp -= point * (stamp * point * weight**2).sum() / ((point * weight) ** 2).sum()
         values = (stamp * weight)[weight > 0]
@@ -80,7 +68,7 @@ def fit_stars(
     ranked = sorted(((excess(star), n) for n, star in enumerate(blanks)), reverse=True)
     for gain, n in ranked[:MAX_KERNELS]:
         light = cut(reference, blanks[n].box).astype(float)
-        stamp, weight = _stamp(residual, variance, blanks[n])
+        stamp, weight = _stamp(residual, sigma, blanks[n])
         if gain <= MIN_GAIN * side**2:
             break
         if star := _fit(blanks[n], light, stamp, weight, point, backend):
@@ -89,9 +77,9 @@ def fit_stars(
     return fitted
 
 
-def _stamp(residual: Array, variance: Array, star: StarKernel) -> tuple[Array, Array]:
+def _stamp(residual: Array, sigma: Array, star: StarKernel) -> tuple[Array, Array]:
     stamp = cut(residual, star.box).astype(float)
-    return stamp - np.median(stamp), cut(variance, star.box, np.inf) ** -0.5
+    return stamp - np.median(stamp), 1 / cut(sigma, star.box, np.inf)
 
 
 def _fit(

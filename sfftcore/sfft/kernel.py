@@ -85,13 +85,8 @@ class Kernel:
     def background(self) -> Array:
         return self.model.background.surface(self.extra[self.model.scale_terms :])
 
-    def apply(
-        self, image: DeviceArray, backend: Backend, pad: int = 0, near: Array | None = None
-    ) -> DeviceArray:
-        """`image`, which reaches `pad` pixels past the frame, convolved; without the background.
-
-        With a mask `near` of the image's shape, the result holds only there.
-        """
+    def apply(self, image: DeviceArray, backend: Backend, pad: int = 0) -> DeviceArray:
+        """`image`, which reaches `pad` pixels past the frame, convolved; without the background."""
         xp, model, reach = backend.xp, self.model, self.model.half_width
         area = Box.of(model.basis.shape).grow(pad)
         result = image.copy()
@@ -116,8 +111,6 @@ class Kernel:
             return backend.fft.irfft2(spectra.sum(axis=0), size)[:rows, :columns]
 
         boxes = model.basis.boxes(area, APPLY_BOX)
-        if near is not None:
-            boxes = [box for box in boxes if near[(box.grow(reach) & area).within(area)].any()]
         for box, piece in zip(boxes, backend.map(convolve, boxes), strict=True):
             inside = box.grow(reach) & area
             result[inside.within(area)] += piece[inside.within(box.grow(reach))]
