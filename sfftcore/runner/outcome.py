@@ -83,8 +83,8 @@ def failed(layout: Layout, log_files: Any) -> None:
     done = [pair for pair in layout.pairs_by_time if _is_current(layout, pair, failures)]
     try:
         _summarize(layout, done, failures)
-    except OSError as error:
-        screen.warn(f"No report could be written. {explain(error) or error}")
+    except Exception as error:  # What broke the summary's job must not bury that job's message.
+        screen.warn(f"No report could be written. {explain(error) or repr(error)}")
     screen.at_the_end(lambda: _say(layout, done))
     screen.at_the_end(lambda: _say_failures(failures, log_files))
 

@@ -72,7 +72,13 @@ def _notice_changes(layout: Layout, workflow: Any) -> None:
     From any other, the rules whose code has changed are forced, and other settings are refused.
     """
     options, folder = workflow.dag_settings, _provenance(layout)
-    if options.forceall or _keeps_old_results(workflow):
+    keeps = _keeps_old_results(workflow)
+    if keeps and (folder / "survey.yaml").exists() and not (folder / CODE).exists():
+        sys.exit(
+            f'error: "{folder.parent}" has format 1, which lacks what today\'s rules read, so it '
+            "cannot be added to. Leave out --rerun-triggers to redo it, or change results to keep it."
+        )
+    if options.forceall or keeps:
         return
     checked = folder / TARGETS
     if folder.exists() and not (checked.exists() and checked.read_text() == _targets(layout)):

@@ -50,6 +50,9 @@ def test_the_releases_results_are_redone_without_a_refusal(survey, pair):
     shutil.copytree(RELEASE / "results", survey.results, copy_function=shutil.copy)
     (survey.results / "provenance/.token").write_text("from another folder")
     assert {"align", "solve", "snr", "page"} <= rules_in(survey.run("--dry-run", seed=3).text)
+    kept = survey.run("--rerun-triggers", "mtime", check=False, seed=3)
+    assert kept.returncode and "change results to keep it" in kept.text
+    assert (survey.results / "main/lightcurves.ecsv").exists()
 
 
 @pytest.mark.slow
