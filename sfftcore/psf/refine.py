@@ -10,7 +10,7 @@ from sfftcore import fourier, stats
 from sfftcore.image import Array, Box, Sectioned, add_stamp
 from sfftcore.psf import measure
 from sfftcore.psf.modes import COUNT, WIDENINGS, WITH_RIPPLES, Modes, combine, frequencies
-from sfftcore.psf.starfit import StarFit, model_variance
+from sfftcore.psf.starmodes import StarFit, model_variance
 from sfftcore.psf.stars import MIN_STARS, Star, blur_trend
 from sfftcore.psfmap import PsfMap, mesh_points
 

@@ -1,5 +1,6 @@
 """From a folder of downloads to a list."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 from astropy.io import fits
 from helpers import CAMERA, DATA, needs_data
 
+from sfftcore.cli import main
 from sfftcore.errors import InputError
 from sfftcore.simulate.observe import grid_of
 from sfftcore.survey.init import init
@@ -218,3 +220,9 @@ def test_the_files_of_sn_zwicky_make_two_pairs(tmp_path):
         ("F475W", "2023-08-10"): ["iebc17eiq_flc.fits"],
         ("F814W", "2023-08-10"): ["iebc17030_drz.fits", "iebc17enq_flc.fits"],
     }
+
+
+def test_a_download_that_cannot_be_written_to_is_sent_to_init(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(os, "access", lambda path, mode: False)
+    assert main(["run", str(tmp_path)]) == 1
+    assert f"sfft-survey init my-survey {tmp_path}" in capsys.readouterr().err

@@ -15,6 +15,9 @@ from sfftcore.survey.targets import degrees
 
 CLEAN = "epoch\tfilter\timage\tmjd\n01\tF200W\tmain_01_F200W.fits\t60000.5\n"
 CLEAN += "2022-06-29\tF200W\tété 2.fits\t60010.25\n"
+EACH_COMMAND = pytest.mark.parametrize(
+    "action", ["check", pytest.param("run", marks=pytest.mark.slow)]
+)
 
 
 @pytest.fixture
@@ -125,7 +128,8 @@ def test_a_wrong_setting_is_named_with_its_remedy(two, settings, message):
     assert text.startswith("survey.yaml: ") and message in text
 
 
-def test_check_lists_every_problem_at_once_without_a_traceback(two, pair):
+@EACH_COMMAND
+def test_every_problem_is_listed_at_once_without_a_traceback(two, pair, action):
     wcs = fits.getheader(two.folder / "main_01_F200W.fits", "SCI")
     fits.writeto(two.folder / "bare.fits", pair.science.image)
     fits.writeto(two.folder / "cube.fits", np.ones((3, 20, 20)), wcs)
@@ -140,23 +144,22 @@ def test_check_lists_every_problem_at_once_without_a_traceback(two, pair):
         good,
         {**good, "epoch": "f", "psf_scale": -1},
     ]
-    for action in ("check", "run"):
-        result = command(action, two.write(sed=1), check=False)
-        assert result.returncode != 0 and "Traceback" not in result.text
-        causes = [
-            "does not exist",
-            "no celestial WCS",
-            "a cube",
-            "11 x 11 pixels but",
-            "empty",
-            "duplicate of the image in row 3",
-            "psf_scale",
-        ]
-        for row, cause in enumerate(causes, start=4):
-            assert any(
-                f"row {row}:" in line and cause in line for line in result.stderr.splitlines()
-            ), cause
-        assert 'unknown key "sed"' in result.stderr
+    result = command(action, two.write(sed=1), check=False)
+    assert result.returncode != 0 and "Traceback" not in result.text
+    causes = [
+        "does not exist",
+        "no celestial WCS",
+        "a cube",
+        "11 x 11 pixels but",
+        "empty",
+        "duplicate of the image in row 3",
+        "psf_scale",
+    ]
+    for row, cause in enumerate(causes, start=4):
+        assert any(
+            f"row {row}:" in line and cause in line for line in result.stderr.splitlines()
+        ), cause
+    assert 'unknown key "sed"' in result.stderr
     assert not two.results.exists()
 
 
@@ -297,7 +300,8 @@ def test_rows_of_one_label_are_one_epoch_unless_weeks_apart(two, pair):
 
 
 @pytest.mark.skipif(find_spec("jwst") is not None, reason="the reduce extra is installed")
-def test_exposures_without_the_extra_are_refused_before_any_job(survey):
+@EACH_COMMAND
+def test_exposures_without_the_extra_are_refused_before_any_job(survey, action):
     for n in (1, 2):
         cards = {
             "INSTRUME": "NIRCAM",
@@ -321,11 +325,8 @@ def test_exposures_without_the_extra_are_refused_before_any_job(survey):
         fits.HDUList(hdus).writeto(survey.folder / f"{n}_cal.fits")
     (survey.folder / "exposures.tsv").write_text("epoch,file\n1,1_cal.fits\n2,2_cal.fits\n")
     survey.settings.write_text("exposures: exposures.tsv\n")
-    for action in ("check", "run"):
-        result = command(action, survey.settings, check=False)
-        assert (
-            result.returncode != 0 and "[reduce]" in result.text and "Traceback" not in result.text
-        )
+    result = command(action, survey.settings, check=False)
+    assert result.returncode != 0 and "[reduce]" in result.text and "Traceback" not in result.text
     assert not list(survey.results.glob("logs/*"))
 
 
