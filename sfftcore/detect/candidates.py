@@ -20,6 +20,7 @@ FLAGS = {
     "dipole": "beside a peak of the other sign and a similar size, as from a shift",
     "sharp": "sharper than the PSF, as a hot pixel or a cosmic ray is",
     "broad": "broader than the PSF, as a snowball is",
+    "streak": "one of three or more in a close row, as a trail, a spike or a seam leaves",
     "noisy": "in a patch of residuals, and not significant against their scatter",
     "echo": "small enough to be a ring or a spike of a brighter candidate",
     "dither_pattern": "repeated at the dithers' offsets, as a defect of the detector is",
@@ -36,8 +37,9 @@ PEAKS = np.dtype(
 )
 MARGIN_CHI2 = 8.0  # By which another template must beat the PSF.
 DIPOLE_IN_FWHM, DIPOLE_SIGMA = 2, 3.5  # The reach of the other lobe, and its least significance.
+STREAK_GAP_IN_FWHM, STREAK_WIDTH_IN_FWHM = 2.2, 0.3  # The search cuts a line into points so close.
 HALO_SIGMA = 4  # A star's spikes and speckles reach this many times their usual size.
-# On plain noise, the score's scatter in this ring is 1.0 +- 0.1.
+# On plain noise, the score's scatter in this ring is 1.0 +- 0.1, as is the root of a fit's chi2.
 RING_IN_FWHM, NOISY_SCATTER = (1.5, 6), 1.3
 GAP_PIXELS = 25  # More missing pixels near a source are an edge. Fewer matter only under its core.
 NEAR_MISSING_REACH = 4
@@ -93,10 +95,8 @@ class Inspection:
             or around[:, [0, -1]].all(0).any()
         )
         dithers = self.dithers[int(np.sign(source["flux"]))]
-        partners, scatter = (
-            repeats.partners(source, dithers, self.score.flux, self.score.error, self.score.fwhm),
-            self._scatter_around(x, y),
-        )
+        partners = repeats.partners(source, dithers, self.score)
+        scatter = max(self._scatter_around(x, y), shape.chi2**0.5)
         tests = {
             "edge": bits & DQ.NO_DATA or (bits & DQ.NEAR_MISSING and gap),
             "saturated": bits & DQ.SATURATED,
@@ -104,6 +104,7 @@ class Inspection:
             "dipole": self._is_dipole(source),
             "sharp": shape.sharp > MARGIN_CHI2,
             "broad": shape.broad > MARGIN_CHI2,
+            "streak": self._in_streak(source),
             "noisy": scatter > NOISY_SCATTER and size < self.threshold * scatter * source["error"],
             # Two dithers give only one partner, and a neighbour could lie there by chance.
             "dither_pattern": partners > 1 or (partners == len(dithers) == 1 and shape.sharp > 0),
@@ -118,6 +119,20 @@ class Inspection:
         lobes = -sign * self.sources["flux"][distances(self.sources, source) < reach + 1]
         unlisted = (left > least) & (left > DIPOLE_SIGMA * cut(self.score.error, box, np.inf))
         return bool((lobes > least).any() or unlisted.any())
+
+    def _in_streak(self, source: np.void) -> bool:
+        gap = STREAK_GAP_IN_FWHM * self.score.fwhm
+        alike = abs(np.log(np.maximum(self.sources["flux"] / source["flux"], 1e-9))) < np.log(
+            repeats.ALIKE
+        )
+        others = self.sources[alike & (distances(self.sources, source) < 2 * gap)]
+        steps = others["x"] - source["x"] + 1j * (others["y"] - source["y"])
+        for first in steps[(abs(steps) > 0) & (abs(steps) < gap)]:
+            turned = steps * abs(first) / first
+            row = turned.real[abs(turned.imag) < STREAK_WIDTH_IN_FWHM * self.score.fwhm]
+            if ((row > -gap) & (row < abs(first) + gap)).sum() > 2:
+                return True
+        return False
 
     def _is_echo(self, source: np.void, spoilt: Array) -> bool:
         """Of the PSF's errors around a brighter source, or of the shape of a `spoilt` one."""

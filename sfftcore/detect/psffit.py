@@ -19,6 +19,7 @@ from sfftcore.psf.modes import Modes, frequencies
 SOURCES = np.dtype([(n, float) for n in ("x", "y", "flux", "blur", "error", "x_err", "y_err")])
 MARGIN_IN_FWHM = 6  # Of a fit's stamp, around its sources.
 MAX_MOVE_IN_FWHM = 0.7  # From the peak at which a fit starts.
+OWN_HALO = 0.003  # Of a flux: what a source's colour changes beyond the blur, which is fitted.
 MAX_ITERATIONS, SETTLED_PIXELS = 12, 0.003
 
 
@@ -94,7 +95,7 @@ class PointFitter:
                 if abs(steps).max() < SETTLED_PIXELS:
                     break
         spread = np.sqrt(abs(np.diag(inverse))).reshape(-1, count)
-        found["error"] = spread[0] * sigma
+        found["error"] = np.hypot(spread[0] * sigma, OWN_HALO * found["flux"])
         if free:
             found["x_err"], found["y_err"] = spread[2:] * noise
         return found

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfftcore.backend import Backend
-from sfftcore.detect.psffit import PointFitter
+from sfftcore.detect.psffit import OWN_HALO, PointFitter
 from sfftcore.detect.score import Score
 from sfftcore.image import Array, Box, cut
 from sfftcore.psf import modes
@@ -17,7 +17,7 @@ RADIUS_IN_FWHM = 12
 # Colour and sampling give each source a blur of its own. This is the prior on its sigma, as the
 # share of the flux that is at stake.
 SCATTER, SCATTER_DEX, SCATTER_TRIALS = 0.01, 0.4, np.logspace(-2.7, -1, 18)
-OWN_MODES = np.array([SCATTER, 0.003, 0.003])
+OWN_MODES = np.array([SCATTER, OWN_HALO, OWN_HALO])
 STUDENT = 4
 
 

@@ -36,6 +36,8 @@ def find_stars(reference: Array, science: Array, sigma: Array, point: Array, fwh
     """Rows of x, y and flux, from two images in which a point source of unit flux is `point`."""
     # What only one epoch shows is not constant, and must not hide itself.
     constant, radius = np.minimum(reference, science), int(6 * fwhm)
+    # A star whose core one epoch lost is still a star.
+    sigma = ndimage.minimum_filter(np.nan_to_num(sigma, nan=np.inf, posinf=np.inf), 3)
     height = constant - ndimage.uniform_filter(constant, 2 * radius + 1)
     top = constant == ndimage.maximum_filter(constant, 2 * int(2 * fwhm) + 1)
     y, x = np.nonzero(top & (height > STAR_SIGMA * sigma * point.max() / 2))
