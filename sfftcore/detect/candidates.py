@@ -95,7 +95,9 @@ class Inspection:
             or around[:, [0, -1]].all(0).any()
         )
         dithers = self.dithers[int(np.sign(source["flux"]))]
-        partners = repeats.partners(source, dithers, self.score)
+        partners = repeats.partners(
+            source, dithers, self.score.flux, self.score.error, self.score.fwhm
+        )
         scatter = max(self._scatter_around(x, y), shape.chi2**0.5)
         tests = {
             "edge": bits & DQ.NO_DATA or (bits & DQ.NEAR_MISSING and gap),

@@ -10,8 +10,9 @@ from sfftcore.backend import Backend, DeviceArray
 from sfftcore.difference.cells import Cells
 from sfftcore.difference.decorrelate import decorrelator
 from sfftcore.difference.noise import squared
-from sfftcore.fourier import stamp_of, transfer, transfers
+from sfftcore.fourier import half_plane_sum, stamp_of, transfer, transfers
 from sfftcore.image import Array, Box, Frame
+from sfftcore.match.colour import noise_power
 from sfftcore.options import DecorrelationOptions
 
 MARGIN = 24  # Each epoch's whole filter is nearly a delta function.
@@ -26,6 +27,7 @@ class Epoch:
 
     frame: Frame
     kernels_at: KernelsAt | None
+    correlation: Array | None = None  # Of a pixel's noise with its neighbours'.
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,10 @@ def coadd(epochs: Sequence[Epoch], options: DecorrelationOptions, backend: Backe
     variances = [device(np.where(frame.valid, frame.error / unit, 0) ** 2) for frame in frames]
     padded_weights = [device(weight) for weight in weights]
     taper = xp.asarray(cells.taper())
+    colours = [
+        1 if each.correlation is None else noise_power(each.correlation, cells.size, backend)
+        for each in epochs
+    ]
 
     def work(batch: Box) -> list[DeviceArray]:
         image = variance = 0
@@ -122,9 +128,10 @@ def coadd(epochs: Sequence[Epoch], options: DecorrelationOptions, backend: Backe
             weight = cells.patches(padded_weights[n], batch, backend)[:, cells.kept, cells.kept]
             spectra = fft.rfft2(cells.patches(images[n], batch, backend) * taper) * filters
             image = image + weight * cells.inverse(spectra, backend)
-            spectra = fft.rfft2(cells.patches(variances[n], batch, backend)) * squared(
-                filters, backend
-            )
+            power = xp.abs(filters) ** 2
+            spectra = fft.rfft2(cells.patches(variances[n], batch, backend))
+            spectra *= squared(filters, backend)
+            spectra *= half_plane_sum(power * colours[n]) / xp.maximum(half_plane_sum(power), 1e-30)
             variance = variance + weight**2 * cells.inverse(spectra, backend)
         return [image, variance]
 

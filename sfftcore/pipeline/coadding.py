@@ -1,14 +1,15 @@
 """The coadd of whole mosaics, a block at a time."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from sfftcore import stats
 from sfftcore.backend import Backend
 from sfftcore.difference import stack
-from sfftcore.image import Array, Box, Canvas, Framed
+from sfftcore.image import BLOCK, Array, Box, Canvas, Framed, Pair
+from sfftcore.match.colour import correlations
 from sfftcore.match.fitted import MosaicKernel
 from sfftcore.options import DecorrelationOptions, Settings
 
@@ -29,14 +30,16 @@ def coadd(
     Each of the `kernels` matches the first epoch to its own.
     """
     options, frame = DecorrelationOptions.of(settings["decorrelation"]), Box.of(canvas.shape)
-    best, measures = (-1.0, 0.0), []
+    best, measures, colours = (-1.0, 0.0), [], _correlations(epochs, frame)
+    # Where no sky could be told from the scene, the epochs' levels would leave steps at their edges.
+    levels = [
+        np.median(each.richest()[1].kernel.background()[::8, ::8]) if each else 0
+        for each in kernels
+    ]
     # Blocks start on a cell's edge and reach whole cells further, so they agree where they meet.
     for box in frame.blocks(BLOCK_CELLS * options.cell):
         wide = box.grow(options.cell * -(-OVERLAP // options.cell)) & frame
-        parts = [
-            stack.Epoch(epoch.frame(wide), partial(_kernels_in, kernel, wide) if kernel else None)
-            for epoch, kernel in zip(epochs, kernels, strict=True)
-        ]
+        parts = [_part(*each, wide) for each in zip(epochs, kernels, levels, colours, strict=True)]
         result, own = stack.coadd(parts, options, backend), box.within(wide)
         for name, values in zip(PLANES, (result.image, result.error, result.epochs), strict=True):
             canvas.write(name, values[own], box)
@@ -47,5 +50,17 @@ def coadd(
     return psf, stats.weighted_median(measures, default=0.0) or None
 
 
-def _kernels_in(kernel: MosaicKernel, box: Box, x: Array, y: Array) -> Array:
-    return kernel.at(np.add(x, box.x0), np.add(y, box.y0))
+def _part(
+    epoch: Framed, kernel: MosaicKernel | None, level: float, colour: Array | None, box: Box
+) -> stack.Epoch:
+    frame = epoch.frame(box)
+    kernels_at = (lambda x, y: kernel.at(np.add(x, box.x0), np.add(y, box.y0))) if kernel else None
+    return stack.Epoch(replace(frame, image=frame.image - np.float32(level)), kernels_at, colour)
+
+
+def _correlations(epochs: Sequence[Framed], area: Box) -> list[Array | None]:
+    """Of each epoch's noise, from its difference with the first in the middle of the frame."""
+    box = Box.around(area.x1 / 2, area.y1 / 2, BLOCK // 3) & area
+    first = epochs[0].frame(box)
+    found = [correlations(Pair(first, each.frame(box))) for each in epochs[1:]]
+    return [found[0][0] if found else None, *(each[1] for each in found)]
