@@ -129,13 +129,16 @@ def search(
         return None
     y, x = y[:: len(y) // 20_000 + 1], x[:: len(x) // 20_000 + 1]
     values, known = theirs[y, x], np.isfinite(our_noise) & np.isfinite(image[0])
+    # What lies under a transient that outshines all of the template can neither agree nor differ.
+    glare = abs(ours) > MAX_FLUX_RATIO * abs(values).max()
+    clear = known & ~ndimage.maximum_filter(glare, 2 * int(fwhm) + 1)
     allowed = np.hypot(
         2 * np.median(our_noise[known]) / np.median(their_noise[y, x]), 2
     ) + TOLERANCE * abs(values)
 
     def agreement(row: int, column: int) -> float:
         """The share of the template's structure that the image has too."""
-        seen = known[y + row, x + column]
+        seen = clear[y + row, x + column]
         close = 1 / (1 + ((values - ours[y + row, x + column]) / allowed) ** 4)
         chance = 1 / (1 + (values / allowed) ** 4)
         return float((close - chance)[seen].sum() / max((1 - chance)[seen].sum(), 0.2 * len(x)))
