@@ -7,7 +7,19 @@ from sfftcore import sources, stats
 from sfftcore.grid import Grid, magnitude
 from sfftcore.image import Array, Box, Sectioned
 
-COLUMNS = ("ra", "dec", "x", "y", "flux", "flux_err", "mag", "area", "sep_flags")
+COLUMNS = (
+    "ra",
+    "dec",
+    "x",
+    "y",
+    "flux",
+    "flux_err",
+    "mag",
+    "area",
+    "sep_flags",
+    "peak_x",
+    "peak_y",
+)
 SEARCH_SIDE, SEARCH_MARGIN = 1536, 128  # A galaxy on a block's edge is whole within the margin.
 THRESHOLD_SIGMA = 1.5  # The paper's.
 
@@ -17,21 +29,20 @@ def catalogue(mosaic: Sectioned, grid: Grid) -> dict[str, Array]:
     for box in frame.blocks(SEARCH_SIDE):
         wide = box.grow(SEARCH_MARGIN) & frame
         found = measure_sources(*mosaic.read(wide))
-        found[:, :2] += (wide.x0, wide.y0)
+        found[:, [0, 1, -2, -1]] += (wide.x0, wide.y0) * 2
         parts.append(found[box.holds(found[:, 0], found[:, 1])])
-    x, y, flux, error, area, flags = np.concatenate(parts).T
+    x, y, flux, error, area, flags, *peak = np.concatenate(parts).T
     flux, error = flux * grid.njy_per_unit, error * grid.njy_per_unit
-    values = *grid.sky(x, y), x, y, flux, error, magnitude(flux), area, flags
+    values = *grid.sky(x, y), x, y, flux, error, magnitude(flux), area, flags, *peak
     return dict(zip(COLUMNS, values, strict=True))
 
 
 def measure_sources(image: Array, error: Array) -> Array:
-    """Rows of x, y, automatic-aperture flux, its error, area and flags."""
+    """Rows of x, y, automatic-aperture flux, its error, area, flags and the peak's x and y."""
     level = sep.Background(sources.native(image), mask=~np.isfinite(image)).globalback
     image = image - np.float32(level)
     objects = sources.extract(image, stats.sky_error(image, error), THRESHOLD_SIGMA).objects
     radii = sources.kron_radii(image, objects)
     flux, variance = (sources.aperture_sums(each, objects, radii) for each in (image, error**2))
-    return np.column_stack(
-        [objects["x"], objects["y"], flux, np.sqrt(variance), objects["npix"], objects["flag"]]
-    )
+    others = (objects[name] for name in ("npix", "flag", "xcpeak", "ycpeak"))
+    return np.column_stack([objects["x"], objects["y"], flux, np.sqrt(variance), *others])

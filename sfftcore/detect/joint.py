@@ -27,7 +27,7 @@ SEED_SHARE = 0.8  # A peak between pixels is higher than the pixels around it.
 LOBES = 4  # Of the interpolating kernel.
 HEIGHTS = np.linspace(2, 38, 721)  # Of peaks whose rarity is tabulated; a float holds no rarer.
 
-FOUND = np.dtype([("x", float), ("y", float), ("sigma", float), ("window", int)])
+FOUND = np.dtype([*((n, float) for n in ("x", "y", "x_err", "y_err", "sigma")), ("window", int)])
 
 
 @dataclass(frozen=True)
@@ -80,11 +80,12 @@ class Band:
         kinds, weights = self._weights
         part = (box or Box.of(kinds.shape)).slices
         kinds = kinds[part]
-        total = np.zeros(kinds.shape, np.float32)
-        for weight, score in zip(weights[window], self.filled, strict=True):
-            if weight.any():
-                total += weight[kinds] * score[part]
-        return np.where(weights[window].any(axis=0)[kinds], total, np.float32(np.nan))
+        scores, weights = self.filled[:, *part], weights[window]
+        # Most pixels have one kind of coverage, and a matrix product serves them all.
+        usual = kinds[len(kinds) // 2, len(kinds.T) // 2]
+        total, others = np.tensordot(weights[:, usual], scores, 1), kinds != usual
+        total[others] = np.einsum("pn,pn->n", weights[:, kinds[others]], scores[:, others])
+        return np.where(weights.any(axis=0)[kinds], total, np.float32(np.nan))
 
 
 def windows(visits: int) -> Array:
@@ -138,7 +139,7 @@ def search(bands: Sequence[Band], floor: float, fwhm: float) -> Array:
             power == ndimage.maximum_filter(power, 3)
         )
         y, x = np.nonzero(seeds)
-        dx, dy = _offsets(power, x, y)
+        (dx, dy), errors = _tops(power, x, y)
         values = np.array([values_at(each, x + dx, y + dy) for each in contrasts])
         up, down = (np.linalg.norm(np.maximum(sign * values, 0), axis=0) for sign in (1, -1))
         sigma = np.maximum(
@@ -147,6 +148,7 @@ def search(bands: Sequence[Band], floor: float, fwhm: float) -> Array:
         )
         found = np.zeros(len(x), FOUND)
         found["x"], found["y"], found["window"] = x + dx, y + dy, window
+        found["x_err"], found["y_err"] = errors
         found["sigma"] = np.where(up >= down, sigma, -sigma)
         parts.append(found[sigma >= floor])
     return _distinct(np.concatenate(parts), fwhm)
@@ -159,14 +161,17 @@ def _lowest(filters: int, trials: int, floor: float) -> float:
     return float(HEIGHTS[reached][0]) if filters else np.inf
 
 
-def _offsets(power: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    """From these pixels to the tops of Gaussians through them and their neighbours."""
+def _tops(power: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """From these pixels to the tops of Gaussians through them and their neighbours, and the errors.
+
+    `power` is the chi-square that a source gains, so it falls by 1 at one error from the top.
+    """
     logs = np.log(np.maximum(stats.stamps(power, x, y, 1), 1e-3 * power[y, x, None, None]))
-
-    def top(before: Array, middle: Array, after: Array) -> Array:
-        return (after - before) / np.maximum(2 * (2 * middle - before - after), 1e-9)
-
-    return top(*logs[:, 1].T), top(*logs[:, :, 1].T)
+    before, middle, after = np.stack([logs[:, 1].T, logs[:, :, 1].T], axis=1)
+    curvature = np.maximum(2 * middle - before - after, 1e-9)
+    steps = (after - before) / (2 * curvature)
+    height = power[y, x] * np.exp((curvature * steps**2).sum(axis=0) / 2)
+    return steps, np.sqrt(2 / (height * curvature))
 
 
 def values_at(image: Array, x: Array, y: Array) -> Array:

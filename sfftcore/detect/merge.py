@@ -10,6 +10,7 @@ from sfftcore.image import Array
 
 Row = dict[str, Any]
 
+POSITION = "x", "y", "x_err", "y_err"
 ALIGNMENT_PIXELS = 0.05  # How well two images agree on a place, however bright the source.
 AGREEMENT_SIGMA = 4  # Further from the best position, a detection is a blend with a neighbour.
 
@@ -49,7 +50,7 @@ def group(points: Array, radii: Array, pair: Array) -> list[list[int]]:
 
 def shared_position(rows: Sequence[Row]) -> Row:
     """The weighted mean of independent detections' x and y, with its errors. Nothing without two."""
-    values = np.reshape([[r[k] for k in ("x", "y", "x_err", "y_err")] for r in rows], (-1, 2, 2))
+    values = np.reshape([[r[k] for k in POSITION] for r in rows], (-1, 2, 2))
     values = values[np.isfinite(values).all(axis=(1, 2))]
     if len(values) < 2:
         return {}
@@ -58,4 +59,15 @@ def shared_position(rows: Sequence[Row]) -> Row:
     apart = ((points - points[best]) ** 2 / (variances + variances[best])).sum(axis=1)
     weights = (apart < AGREEMENT_SIGMA**2)[:, None] / variances
     position = np.r_[np.average(points, 0, weights), weights.sum(axis=0) ** -0.5]
-    return dict(zip(("x", "y", "x_err", "y_err"), position, strict=True))
+    return dict(zip(POSITION, position, strict=True))
+
+
+def better_position(row: Row, peak: np.void) -> Row:
+    """That of the joint `peak`, if it is the more precise one and agrees. Otherwise nothing."""
+    (own, own_errors), (point, errors) = (
+        np.reshape([each[key] for key in POSITION], (2, 2)) for each in (row, peak)
+    )
+    errors = np.hypot(errors, ALIGNMENT_PIXELS)
+    agrees = np.hypot(*(point - own) / own_errors) < AGREEMENT_SIGMA
+    better = agrees and np.hypot(*errors) < np.hypot(*own_errors)
+    return dict(zip(POSITION, [*point, *errors], strict=True)) if better else {}

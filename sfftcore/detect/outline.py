@@ -4,8 +4,6 @@ A point source's image in a matched filter's map is the correlation function of 
 So the map itself shows how steeply a real peak falls, and by how much noise changes that.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from sfftcore import stats
@@ -20,14 +18,7 @@ DIPOLE_IN_FWHM, DIPOLE_RATIO = 2, 0.6
 SHAPE_SIGMA = 3
 
 
-@dataclass(frozen=True)
-class Outline:
-    flags: list[str]
-    height: float
-    position_error: float  # Pixels, along each axis.
-
-
-def examine(score: Array, x: float, y: float, fwhm: float) -> Outline:
+def flags(score: Array, x: float, y: float, fwhm: float) -> list[str]:
     """Of a positive peak."""
     step = max(1, round(fwhm / 2))
     dx, dy = step * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
@@ -46,6 +37,4 @@ def examine(score: Array, x: float, y: float, fwhm: float) -> Outline:
         "broad": sharpness < -SHAPE_SIGMA,
         "noisy": scatter > NOISY_SCATTER and height < NOISY_SIGMA * scatter,
     }
-    curvature = -2 * np.log(np.clip(correlation, 0.01, 0.999)) / step**2
-    flags = [name for name, failed in tests.items() if failed]
-    return Outline(flags, float(height), float(curvature**-0.5 / height))
+    return [name for name, failed in tests.items() if failed]

@@ -67,6 +67,8 @@ COLUMNS: dict[str, tuple[type, str, str]] = {
     "exposure_epoch": (str, "", "the epoch that the exposure belongs to"),
     "flagged": (float, "", "the share of the fit's weight that falls on flagged pixels"),
     "area": (int, "", "pixels above the threshold"),
+    "peak_x": (int, "", "0-based pixel of its brightest point"),
+    "peak_y": (int, "", "0-based pixel of its brightest point"),
     "sep_flags": (int, "", "as SExtractor's FLAGS"),
 }
 CANDIDATE_COLUMNS = (

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
+from scipy.spatial import KDTree
 
 from sfftcore.detect import joint, merge, reliability, repeats, witnesses
 from sfftcore.detect.candidates import MARGIN_CHI2, PEAKS
@@ -11,12 +13,14 @@ from sfftcore.detect.hosts import find_hosts
 from sfftcore.detect.merge import Row
 from sfftcore.detect.photometry import Fluxes
 from sfftcore.detect.psffit import SOURCES
+from sfftcore.grid import Grid
 from sfftcore.image import Array, Box, Pair
 from sfftcore.options import Settings
 from sfftcore.pipeline import listing, searching
 from sfftcore.pipeline.gathered import FilterResult, PairResult, visits
 
 MATCH_IN_FWHM = 1.0  # Detections this close are one object.
+ALONE_IN_FWHM = 4  # A nearer neighbour pulls the joint peak, which is not fitted with it.
 DEFECT_FLAGS = ("sharp", "dither_pattern", "rejected")  # They hold for all filters of a detector.
 CLEARING_SIGMA = 4  # On another detector: one defect in ten thousand has such noise on it.
 HOST_REACH = 96  # Pixels around a joint detection in which its host is looked for.
@@ -61,8 +65,30 @@ def merged(pairs: Sequence[PairResult]) -> list[Row]:
         best = {**ranked[-1], "name": own[0]["name"], "detections": len(own)}
         sound = _independent([row for row in own if not _flags(row)])
         objects.append(best | merge.shared_position(sound) | {"joint_snr": best["snr"]})
-    ra, dec = pairs[0].difference.grid.sky(*_columns(objects, "x", "y"))
-    return [row | {"ra": a, "dec": d} for row, a, d in zip(objects, ra, dec, strict=True)]
+    return _on_sky(objects, pairs[0].difference.grid)
+
+
+def placed(objects: Sequence[Row], peaks: Array, grid: Grid) -> list[Row]:
+    """The objects at their joint `peaks`, where pairs that do not list them tell their place."""
+    x, y, fwhm = _columns(objects, "x", "y", "fwhm")
+    tree = KDTree(np.column_stack([x, y]))
+    alone = tree.query_ball_point(tree.data, ALONE_IN_FWHM * fwhm, return_length=True) == 1
+    moves = [
+        merge.better_position(row, peak) if free and peak["sigma"] else {}
+        for row, peak, free in zip(objects, peaks, alone, strict=True)
+    ]
+    return _on_sky([row | move for row, move in zip(objects, moves, strict=True)], grid)
+
+
+def _on_sky(objects: Sequence[Row], grid: Grid) -> list[Row]:
+    """With the columns that follow from x and y."""
+    x, y, *host = _columns(objects, "x", "y", "host_ra", "host_dec")
+    host_x, host_y = grid.pixels(*host)
+    values = np.transpose([*grid.sky(x, y), np.hypot(host_x - x, host_y - y) * grid.pixel_arcsec])
+    names = "ra", "dec", "host_offset"
+    return [
+        row | dict(zip(names, each, strict=True)) for row, each in zip(objects, values, strict=True)
+    ]
 
 
 def _columns(rows: Sequence[Row], *names: str) -> Array:
@@ -135,17 +161,16 @@ def judged(
     rows = witnesses.flag(rows, checks)
     # A pair's own peak counts too, since the joint search pays for every colour and window.
     single = _columns(rows, "snr")[0]
-    together = np.r_[found.sigma, [each.sigma for each in found.discoveries]]
+    together = np.r_[found.peaks["sigma"], [each.peak["sigma"] for each in found.discoveries]]
     alone = np.sign(single) * joint.equivalent(abs(single), 1, 2 * len(pairs) - 1)
     sigma = np.where(abs(together) > abs(alone), together, alone)
     flags, elsewhere = [], []
     for row, values in zip(rows, snr, strict=True):
-        others = [(Holder.of(pair, v), abs(v)) for pair, v in zip(pairs, values, strict=True)]
-        others = [(holder, v) for holder, v in others if not holder.shares(row["holder"])]
-        # Another visit can put the same detector pixel on the same sky.
-        cleared = any(v > CLEARING_SIGMA and h.channel != row["holder"].channel for h, v in others)
+        in_any, on_other_detector = _elsewhere(row["holder"], pairs, values)
+        # Another visit does not clear it: that can put the same detector pixel on the same sky.
+        cleared = on_other_detector > CLEARING_SIGMA
         flags.append([name for name in _flags(row) if not (cleared and name in DEFECT_FLAGS)])
-        elsewhere.append(max((v for _, v in others), default=np.nan))
+        elsewhere.append(in_any)
     place = np.r_[found.place, [each.place for each in found.discoveries]].astype(int)
     defect = _columns(rows, "defect")[0]
     evidence = reliability.Evidence(sigma, place, flags, defect, np.array(elsewhere))
@@ -157,6 +182,22 @@ def judged(
             for text, values in zip(columns["reasons"], snr, strict=True)
         ]
     return [row | {k: values[n] for k, values in columns.items()} for n, row in enumerate(rows)]
+
+
+def _elsewhere(own: Holder, pairs: Sequence[PairResult], snr: Array) -> tuple[float, float]:
+    """An object's significance in images that cannot share a defect with `own`, and in those of
+    them on other detectors. Each allows for the number of pairs that it is the best of."""
+    holders = [Holder.of(pair, value) for pair, value in zip(pairs, snr, strict=True)]
+    apart = np.array([not each.shares(own) for each in holders]) & (snr != 0)
+    other = np.array([each.channel != own.channel for each in holders])
+
+    def best(values: Array) -> float:
+        if not len(values):
+            return np.nan
+        chance = special.log_ndtr(-abs(values).max()) + np.log(len(values))
+        return -special.ndtri_exp(min(chance, np.log(0.5)))
+
+    return best(snr[apart]), best(snr[apart & other])
 
 
 def _best_by_filter(pairs: Sequence[PairResult], snr: Array) -> dict[str, int]:
@@ -178,19 +219,21 @@ def _discovered(
     """The row of a joint detection, which is place `n`, from the pair that shows it best."""
     best, peak = int(abs(snr).argmax()), np.full(1, np.nan, PEAKS)
     pair, own = pairs[best], fluxes[best]
-    box = Box.around(found.x, found.y, HOST_REACH)
+    for name in merge.POSITION:
+        peak[name] = found.peak[name]
+    x, y = found.peak["x"], found.peak["y"]
+    box = Box.around(x, y, HOST_REACH)
     hosts = find_hosts(Pair(pair.reference.frame(box), pair.science.frame(box)))
-    for name, value in hosts.of(found.x - box.x0, found.y - box.y0).items():
+    for name, value in hosts.of(x - box.x0, y - box.y0).items():
         peak[name] = value + {"host_x": box.x0, "host_y": box.y0}.get(name, 0)
-    peak["x"], peak["y"], peak["snr"] = found.x, found.y, snr[best]
-    peak["x_err"] = peak["y_err"] = found.shape.position_error
+    peak["snr"] = snr[best]
     peak["flux"], peak["flux_err"], peak["flux_sys"] = own.flux[n], own.error[n], own.systematic[n]
     return {
         **{name: each[0] for name, each in listing.described(peak, pair.difference.grid).items()},
         **pair.labels,
         "holder": Holder.of(pair, snr[best]),
         "detections": 0,
-        "flags": ",".join(found.shape.flags),
+        "flags": ",".join(found.flags),
     }
 
 

@@ -58,7 +58,7 @@ def by_epoch(
     holds = result.design(np.ones(len(labels))) != 0
     bits = np.array([quality_at(pair.difference, x, y) for pair in result.pairs])
     bad = np.array([pair.bad for pair in result.pairs])
-    for n, curve in enumerate(solved(result, fluxes, x, y)):
+    for n, curve in enumerate(solved(result, fluxes, depths(result, x, y))):
         points = curves.on_baseline(curve, rule)
         used = holds & np.array([[np.isfinite(each.flux[n])] for each in fluxes])
         yield [
@@ -100,12 +100,10 @@ def quality_at(difference: Stored, x: Array, y: Array) -> Array:
 
 
 def solved(
-    result: FilterResult, fluxes: Sequence[photometry.Fluxes], x: Array, y: Array
+    result: FilterResult, fluxes: Sequence[photometry.Fluxes], depth: Array
 ) -> Iterator[curves.Curve]:
-    """Each place's curve, from its `fluxes` in the filter's pairs."""
-    noise, weights = np.transpose(
-        [_depth(each, x, y) for each in result.epochs.values()], (1, 2, 0)
-    )
+    """Each place's curve, from its `fluxes` in the filter's pairs and its `depths`."""
+    noise, weights = depth
     measured = np.transpose([(each.flux, each.error, each.systematic) for each in fluxes])
     varies = any(len(pair.members) > 1 for pair in result.pairs)
     plain = result.design(np.ones(len(result.epochs)))
@@ -115,8 +113,12 @@ def solved(
         yield curves.solve(matrix, flux, error, systematic, noise[n])
 
 
+def depths(result: FilterResult, x: Array, y: Array) -> Array:
+    """As [place, epoch]: a point source's variance, up to a factor; and the weight in a coadd."""
+    return np.transpose([_depth(each, x, y) for each in result.epochs.values()], (1, 2, 0))
+
+
 def _depth(epoch: Stored, x: Array, y: Array) -> Array:
-    """A point source's variance at each place, up to a factor; and the weight in a coadd."""
     radius = int(np.ceil(1.5 * measure.fwhm(epoch.psf)))
     power = measure.core(epoch.psf, radius) ** 2
     values = np.full((2, len(x)), np.nan)

@@ -13,9 +13,8 @@ from sfftcore.detect.reliability import FLOOR, Census
 from sfftcore.image import DQ, Array, Box
 from sfftcore.pipeline.gathered import Subtracted
 
-CELL = (
-    320  # Enough pixels to know the pairs' correlations to 0.015, and few enough to follow depth.
-)
+# Enough pixels to know the pairs' correlations to 0.015, and few enough to follow depth.
+CELL = 320
 SAMPLE_IN_FWHM = 24  # Around a discovery, the noise that shows what shapes are usual.
 UNUSABLE = DQ.NO_DATA | DQ.SATURATED | DQ.BAD_REGION
 GAP_SIDE, GAP_SHARE = 11, 0.15  # Where a square lacks this share of its pixels, there is an edge.
@@ -42,16 +41,14 @@ class Known:
 class Discovery:
     """A peak that only the pairs together show."""
 
-    x: float
-    y: float
-    sigma: float
+    peak: np.void  # Of `joint.FOUND`, on the grid.
     place: int
-    shape: outline.Outline
+    flags: list[str]
 
 
 @dataclass(frozen=True)
 class Search:
-    sigma: Array  # Of the peak at each known candidate; NaN without one.
+    peaks: Array  # The `joint.FOUND` one at each known candidate; of zero sigma without one.
     place: Array  # Of each known candidate.
     discoveries: list[Discovery]
     census: Census
@@ -61,7 +58,7 @@ def search(groups: Sequence[Group], known: Known, threshold: float = np.inf) -> 
     """Peaks above `threshold` that no known candidate explains are discoveries."""
     pairs = [pair for group, _ in groups for pair in group]
     grid, widths = pairs[0].difference.grid, [pair.fwhm for pair in pairs]
-    sigma, place = np.full(len(known.x), np.nan), np.zeros(len(known.x), int)
+    at_known, place = np.zeros(len(known.x), joint.FOUND), np.zeros(len(known.x), int)
     discoveries, faint, pixels = [], [np.zeros((2, 0))], 0
     for cell in Box.of(grid.shape).blocks(CELL):
         box = cell.grow(int(outline.REACH_IN_FWHM * max(widths)) + joint.LOBES)
@@ -75,7 +72,7 @@ def search(groups: Sequence[Group], known: Known, threshold: float = np.inf) -> 
         tree, own = KDTree(points), np.flatnonzero(cell.holds(known.x, known.y))
         distance, nearest = tree.query(np.column_stack([known.x[own], known.y[own]]))
         matched = distance < known.fwhm[own] / 2
-        sigma[own[matched]] = peaks["sigma"][nearest[matched]]
+        at_known[own[matched]] = _on_grid(peaks[nearest[matched]], box)
         free = cell.holds(*points.T)
         near = cell.grow(int(known.reach.max(initial=0)) + 1).holds(known.x, known.y)
         centres = np.column_stack([known.x[near], known.y[near]])
@@ -91,12 +88,17 @@ def search(groups: Sequence[Group], known: Known, threshold: float = np.inf) -> 
             around = Box.around(peak["x"], peak["y"], int(SAMPLE_IN_FWHM * widths[n]))
             around &= Box.of(box.shape)
             score = joint.combined(bands, peak, around)
-            shape = outline.examine(score, peak["x"] - around.x0, peak["y"] - around.y0, widths[n])
-            at = peak["x"] + box.x0, peak["y"] + box.y0
-            discoveries.append(Discovery(*at, peak["sigma"], kind, shape))
+            flags = outline.flags(score, peak["x"] - around.x0, peak["y"] - around.y0, widths[n])
+            discoveries.append(Discovery(_on_grid(np.array([peak]), box)[0], kind, flags))
     heights, kinds = np.hstack(faint)
     census = Census(heights, kinds.astype(int), pixels / 1e6, grid.pixel_arcsec)
-    return Search(sigma, place, discoveries, census)
+    return Search(at_known, place, discoveries, census)
+
+
+def _on_grid(peaks: Array, box: Box) -> Array:
+    peaks["x"] += box.x0
+    peaks["y"] += box.y0
+    return peaks
 
 
 def _band(pairs: Sequence[Subtracted], signals: Array, box: Box) -> joint.Band:

@@ -49,11 +49,13 @@ def summarize(
         return Summary([], [], [], [], {})
     grid, options = pairs[0].difference.grid, settings["detect"]
     objects, found = combining.merged(pairs), None
-    points = [(row["x"], row["y"]) for row in objects]
     if len(pairs) > 1 or given.checks:  # Otherwise the pair's verdict is the field's.
         threshold = options["threshold"] if len(pairs) > 1 else np.inf
         found = combining.search(filters, objects, threshold)
-        points += [(each.x, each.y) for each in found.discoveries]
+        if len(pairs) > 1:
+            objects = combining.placed(objects, found.peaks, grid)
+    new = [each.peak for each in found.discoveries] if found else []
+    points = [(each["x"], each["y"]) for each in (*objects, *new)]
     targets = _on_grid(given.targets, grid)
     x, y = np.reshape([*points, *((row["x"], row["y"]) for row in targets)], (-1, 2)).T
     fluxes = [photometry.forced(pair.difference, x, y) for pair in pairs]

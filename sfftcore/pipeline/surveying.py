@@ -7,16 +7,22 @@ import numpy as np
 import sep
 from scipy.spatial import KDTree
 
-from sfftcore import sources
-from sfftcore.detect import curves, joint, photometry
+from sfftcore import sources, stats
+from sfftcore.detect import constancy, curves, joint, photometry
 from sfftcore.detect.merge import Row, designation
-from sfftcore.image import DQ, Array, Stored
+from sfftcore.image import DQ, Array, Box, Stored
+from sfftcore.match import brightstars
 from sfftcore.pipeline import monitoring
 from sfftcore.pipeline.gathered import FilterResult, by_block
 from sfftcore.psf import measure
 
 SAME_IN_FWHM = 1.5  # Of the broader filter: its sources this close to another's are the same.
-CORE_IN_FWHM = 2  # A core further from its source's centroid is that of a neighbour.
+CORE_IN_FWHM = 1  # A core further from its source's brightest pixel is that of a neighbour.
+MARGIN_IN_FWHM = 6  # Around a core, the pixels that tell its place and its sharpness.
+PROBES = 16  # Along each side of the field, the places that stand for blank sky.
+NOISE_MARGIN = (
+    1.2  # The noise's correlation changes its variance by up to this much across a field.
+)
 NEIGHBOUR_IN_FWHM = 3  # A candidate this close lends the source some of its change.
 
 
@@ -33,10 +39,12 @@ def variability(
     tree = KDTree(np.reshape([(row["x"], row["y"]) for row in passed], (-1, 2)))
     names, parts = np.array([*(row["name"] for row in passed), "none"]), []
     for result in filters:
-        measured = [_read_off(pair.difference, x, y) for pair in result.pairs]
-        change, error, chi2, dof = np.transpose(
-            [curves.change(curve) for curve in monitoring.solved(result, measured, x, y)]
-        )
+        measured, (change, error, chi2, dof, excess) = _changes(result, x, y)
+        allowance = 1 - NOISE_MARGIN * _usual_excess(result) / excess
+        starlike = _starlike(result, x, y, allowance > 0)
+        for kind in starlike, ~starlike:
+            factors = constancy.variance_factors(chi2[kind], dof[kind], allowance[kind])
+            error[kind], chi2[kind] = error[kind] * np.sqrt(factors), chi2[kind] / factors
         snr, flux = np.sign(change) * curves.in_sigmas(chi2, dof), fluxes[result.name]
         reach = NEIGHBOUR_IN_FWHM * max(pair.fwhm for pair in result.pairs)
         parts.append(
@@ -59,6 +67,58 @@ def variability(
     return parts
 
 
+def _changes(result: FilterResult, x: Array, y: Array) -> tuple[list[photometry.Fluxes], Array]:
+    """Each pair's fluxes; and `curves.change`, with the variance over that of the epochs' noise."""
+    measured = [_read_off(pair.difference, x, y) for pair in result.pairs]
+    depth, rows = monitoring.depths(result, x, y), []
+    for curve, noise in zip(monitoring.solved(result, measured, depth), depth[0], strict=True):
+        ratios = curve.variance / noise
+        excess = ratios[ratios > 0].mean() if (ratios > 0).any() else np.nan
+        rows.append((*curves.change(curve), excess))
+    return measured, np.transpose(rows)
+
+
+def _usual_excess(result: FilterResult) -> float:
+    """Where no source adds its mismatch: the pixels' errors know nothing of their correlation."""
+    shape = result.pairs[0].difference.shape
+    x, y = np.meshgrid(*(np.linspace(0, size - 1, PROBES + 2)[1:-1] for size in shape[::-1]))
+    values = stats.sample(_changes(result, x.ravel(), y.ravel())[1][-1])
+    return float(np.median(values)) if values.size else np.nan
+
+
+def _starlike(result: FilterResult, x: Array, y: Array, chosen: Array) -> Array:
+    """Which of the `chosen` places hold a source as sharp as the PSF."""
+    epoch, index = next(iter(result.epochs.values())), np.flatnonzero(chosen)
+    fwhm, starlike = measure.fwhm(epoch.psf), np.zeros(len(x), bool)
+    radius = int(MARGIN_IN_FWHM * fwhm)
+    least = brightstars.STAR_SHARPNESS * _sharpness(measure.core(epoch.psf, radius)[None], fwhm)
+    for own, box in by_block(epoch.shape, x[index], y[index], radius + 1):
+        own = index[own]
+        column, row = np.rint([x[own] - box.x0, y[own] - box.y0]).astype(int)
+        starlike[own] = (
+            _sharpness(stats.stamps(_mean(result, box), column, row, radius), fwhm) > least
+        )
+    return starlike
+
+
+def _sharpness(stamps: Array, fwhm: float) -> Array:
+    fine, wide = (
+        brightstars.envelope(stamps, fwhm, scale)[:, *np.floor_divide(stamps.shape[1:], 2)]
+        for scale in (brightstars.HIGH_PASS_IN_FWHM, brightstars.WIDE_PASS_IN_FWHM)
+    )
+    return fine / np.where(wide > 0, wide, np.inf)
+
+
+def _mean(result: FilterResult, box: Box) -> Array:
+    """Of the epochs, by their weights. Its noise is independent of their differences'."""
+    total, weight = np.zeros((2, *box.shape), np.float32)
+    for epoch in result.epochs.values():
+        image, share = epoch.plane("SCI", box), (epoch.record["sky_sigma"] or np.inf) ** -2
+        total += share * np.nan_to_num(image)
+        weight += share * np.isfinite(image)
+    return sources.native(total / np.where(weight > 0, weight, np.inf))
+
+
 def _flags(
     result: FilterResult, measured: Sequence[photometry.Fluxes], x: Array, y: Array
 ) -> list[str]:
@@ -77,7 +137,7 @@ def _sources(filters: Sequence[FilterResult]) -> tuple[Array, Array, dict[str, A
     for result in sorted(filters, key=lambda each: each.pairs[0].fwhm):
         if result.catalog is None:
             continue
-        own = _cores(result, result.catalog["x"], result.catalog["y"])
+        own = _cores(result, result.catalog["peak_x"], result.catalog["peak_y"])
         distance, index = KDTree(points).query(own)
         by_distance = np.argsort(distance, kind="stable")
         nearest = by_distance[np.unique(index[by_distance], return_index=True)[1]]
@@ -95,17 +155,10 @@ def _sources(filters: Sequence[FilterResult]) -> tuple[Array, Array, dict[str, A
 
 
 def _cores(result: FilterResult, x: Array, y: Array) -> Array:
-    """From the centroids to the brightest points near them, which is where a nucleus would be."""
+    """From the sources' brightest pixels to the centres of their cores, where a nucleus would be."""
     points, fwhm = np.column_stack([x, y]).astype(float), result.pairs[0].fwhm
-    epochs = list(result.epochs.values())
-    for own, box in by_block(epochs[0].shape, x, y, int(6 * fwhm)):
-        total, weight = np.zeros((2, *box.shape), np.float32)
-        for epoch in epochs:
-            image, share = epoch.plane("SCI", box), (epoch.record["sky_sigma"] or np.inf) ** -2
-            total += share * np.nan_to_num(image)
-            weight += share * np.isfinite(image)
-        start = points[own] - (box.x0, box.y0)
-        mean = sources.native(total / np.where(weight > 0, weight, np.inf))
+    for own, box in by_block(result.pairs[0].difference.shape, x, y, int(MARGIN_IN_FWHM * fwhm)):
+        start, mean = points[own] - (box.x0, box.y0), _mean(result, box)
         *found, flags = sep.winpos(mean, *start.T, 1.5 * fwhm / measure.FWHM_PER_SIGMA)
         moves = np.transpose(found) - start
         good = (flags == 0) & (np.hypot(*moves.T) < CORE_IN_FWHM * fwhm)

@@ -9,7 +9,7 @@ from scipy import stats
 from scoremaps import Sky
 
 from sfftcore import InputError, read_light_curve
-from sfftcore.detect import curves
+from sfftcore.detect import constancy, curves
 from sfftcore.io.results import write_field
 
 TRUTH = dict(zip("abcd", (0, 100, 50, 20), strict=True))
@@ -127,9 +127,25 @@ def test_constant_sources_are_normal_and_a_variable_one_stands_out(pairs):
     for epoch in "abcd":
         now = flux + 30 * (epoch == "b") * (np.arange(len(flux)) == 0)
         sky.observe("F200W", epoch, np.c_[points, now], ERRORS[epoch])
-    catalog = {"x": points[:, 0] + 0.7, "y": points[:, 1], "flux": flux}
+    catalog = {"peak_x": points[:, 0].round(), "peak_y": points[:, 1].round(), "flux": flux}
     (table,) = sky.summarize(pairs, catalog=catalog).variability
     assert list(np.flatnonzero(table["variable"])) == [0] and table["candidate"][0] != "none"
     assert abs(table["fraction"][0]) == pytest.approx(0.15, abs=0.025)
     assert stats.kstest(table["snr"][1:], "norm").pvalue > 0.005
     assert np.all(table["fraction_limit"][1:] * flux[1:] > 3 * 0.99 * np.hypot(0.7, 1))
+
+
+@pytest.mark.parametrize("scale", [0.2, 1, 2])
+def test_bright_constant_sources_are_normal_whatever_was_allowed_for_them(scale):
+    random = np.random.default_rng(0)
+    allowed = 10 ** random.uniform(-1, 2, 400)  # In sigmas of the noise.
+    change = random.normal(size=400) * np.hypot(1, scale * allowed)
+    change[:20] += 10 * np.hypot(1, scale * allowed[:20])
+    variance = 1 + allowed**2
+    factors = constancy.variance_factors(change**2 / variance, np.ones(400), allowed**2 / variance)
+    snr = change / np.sqrt(variance * factors)
+    assert snr[20:][allowed[20:] > 5].std() == pytest.approx(1, abs=0.12) and snr[:20].min() > 5
+
+
+def test_one_quiet_source_does_not_shrink_its_own_error():
+    assert constancy.variance_factors(np.zeros(1), np.ones(1), np.full(1, 0.99)) > 1

@@ -123,6 +123,20 @@ def test_the_position_is_shared_and_its_error_is_true():
     )
 
 
+def test_filters_that_do_not_list_a_source_still_tell_its_place():
+    sky = Sky(400)
+    points = sky.lattice(36)
+    for band, flux in enumerate((6.5, 3.5, 3.5, 3.5, 3.5)):
+        sky.observe(f"F{band}", "a")
+        sky.observe(f"F{band}", "b", [(x, y, flux) for x, y in points])
+    rows = nearest(sky.summarize().objects, points)
+    misses = np.array([(row["x"], row["y"]) for row in rows]) - points
+    assert misses.std() == pytest.approx(2**0.5 * WIDTH / np.hypot(6.5, 7), rel=0.15)
+    assert (misses / [(row["x_err"], row["y_err"]) for row in rows]).std() == pytest.approx(
+        1, abs=0.15
+    )
+
+
 def test_detections_are_one_object_unless_a_pair_tells_them_apart():
     points = np.array([[10, 10], [13, 10], [12.5, 10], [50, 50], [10.2, 10]])
     groups = merge.group(points, np.array([2, 2, 5, 5, 2]), np.array([0, 0, 1, 1, 2]))
