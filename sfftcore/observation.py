@@ -50,6 +50,7 @@ class Description:
     on_detector: Box | None = None  # If its pixels are the detector's own: which ones.
     readings: dict[str, Grid] = field(default_factory=dict)  # If its WCS can be read in two ways.
     made_from: frozenset[str] = frozenset()  # The root names of its exposures' files.
+    calibrated: bool = False  # Whether an observatory's pipeline made it or its exposures.
 
     @property
     def optics(self) -> Optics:

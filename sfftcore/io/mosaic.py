@@ -208,6 +208,7 @@ def _describe(
         on_detector=on_detector,
         readings=grids if len(grids) > 1 else {},
         made_from=header.read_ancestors(keywords, table),
+        calibrated=bool(keywords.text("CAL_VER", "CRDS_CTX")),
     )
 
 

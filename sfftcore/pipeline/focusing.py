@@ -1,6 +1,7 @@
 """The PSF of one image: from its file or the model, and corrected by its stars."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -71,27 +72,20 @@ def focus(
     enclosed = by_wings = measure.enclosed_fraction(psfs.at(0, 0))
     if listed and not settings["extrapolate"]:
         enclosed = _listed_share(listed, about, by_wings, warnings)
-    nircam = about.optics.channel.startswith("NIRCAM")
-    error = (
-        FILE_ERROR
-        if listed
-        else GUESS_ERROR
-        if not modelled
-        else NIRCAM_MODEL_ERROR
-        if nircam
-        else MODEL_ERROR
-    )
-    modes, found = Modes(psfs.at(0, 0)), []
+    error, modes, found = _prior(about, listed, modelled), Modes(psfs.at(0, 0)), []
     if settings["refine"] if listed else settings["source"] != "model":
-        found = stars.find_stars(psfs, modes, image, sources)
-    if len(found) < stars.MIN_STARS:
-        if not listed and settings["source"] == "stars":
+        fits = stars.measured(psfs, modes, image, sources)
+        found = stars.locus(fits, error)
+        if not found and not listed and settings["source"] == "stars":
             raise InputError(
                 f'"{about.name}" has fewer than {stars.MIN_STARS} clean stars to build a PSF from. '
                 "Give one in the epoch list's psf column."
             )
-        if source != build.PUPIL_MODEL:
-            found = []  # A lone source may be a galaxy's nucleus. It can only beat our own model.
+        # A lone source may be a galaxy's nucleus, so only our own model can vouch for it.
+        if not found and source == build.PUPIL_MODEL:
+            found = stars.lone(fits)
+        elif not found:
+            found = _vouched_for(fits, sources, image, about, context)
     if found and len(psfs.stamps) == len(about.rolls) > 1 and psfs.weights[0].size == 1:
         psfs = spikes.roll_shares(psfs, modes.fwhm, found, image, about.grid.shape)
     if refined := found and refine.refine(psfs, modes, found, image, error, bool(listed)):
@@ -100,7 +94,7 @@ def focus(
     wing_error = WING_ERROR * (1 - by_wings) if listed else UNKNOWN_WINGS
     if modelled:
         psfs, enclosed, unseen = spikes.checked_wings(
-            psfs, enclosed, modes.fwhm, found if refined else [], image
+            psfs, enclosed, modes.fwhm, found if refined else [], image, about.calibrated
         )
         wing_error = float(np.hypot(unseen, WING_ERROR * (1 - enclosed)))
     if not source:
@@ -110,6 +104,34 @@ def focus(
             "most compact sources. Fluxes are uncertain; list a psf to mend that."
         )
     return Focus(psfs, source, enclosed, error, wing_error, warnings)
+
+
+def _prior(about: Description, listed: build.Listed | None, modelled: bool) -> float:
+    if not modelled:
+        return FILE_ERROR if listed else GUESS_ERROR
+    return NIRCAM_MODEL_ERROR if about.optics.channel.startswith("NIRCAM") else MODEL_ERROR
+
+
+def _vouched_for(
+    fits: list[stars.Star],
+    sources: Array,
+    image: Sectioned,
+    about: Description,
+    context: Array | None,
+) -> list[stars.Star]:
+    """The bright sources for which a PSF is far too sharp, while the telescope's model is right."""
+    bright = sources[sources["peak"] > stars.BRIGHT_SIGMA]
+
+    def among(star: stars.Star, x: Any, y: Any) -> bool:
+        return bool((np.hypot(np.subtract(x, star.x), np.subtract(y, star.y)) < 1).any())
+
+    fits = [s for s in fits if s.blur > stars.FAR_BLUR and among(s, bright["x"], bright["y"])]
+    if not fits or (ours := build.starting_psfs(None, about, context)[0]) is None:
+        return []
+    lone = stars.lone(stars.measured(ours, Modes(ours.at(0, 0)), image, bright))
+    if not lone or lone[0].blur < -stars.LONE_BLUR:
+        return []
+    return [s for s in fits if among(s, [each.x for each in lone], [each.y for each in lone])]
 
 
 def _listed_share(

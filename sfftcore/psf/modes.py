@@ -5,6 +5,8 @@ unchanged PSF lose 1% of the flux. Ripples may follow them: bands of frequency t
 off. Without those, the small faults of a pupil that all stars share would pass for a wide halo.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sfftcore.image import Array
@@ -32,6 +34,7 @@ class Modes:
         core = measure.core(psf, int(12 * self.fwhm))
         power = abs(np.fft.rfft2(core)) ** 2
         power[:, 0] /= 2
+        self._power = power
         losses = (self._raw(len(core)) * power).sum(axis=(1, 2)) / power.sum()
         self._units = np.r_[losses[:COUNT], np.ones(len(RIPPLES))]
         self.losses = losses / self._units  # The share of the flux that a unit of each costs.
@@ -49,10 +52,28 @@ class Modes:
 
     def applied(self, stamps: Array, amounts: Array) -> Array:
         """The stamps with these amounts of the modes. Light may leave them."""
-        side = stamps.shape[-1]
-        size = 2 * (3 * side // 4 + 1)
-        gain = np.exp(-np.tensordot(amounts, self.on(size, len(amounts)), 1))
-        return np.fft.irfft2(np.fft.rfft2(stamps, (size, size)) * gain)[..., :side, :side]
+        return _filtered(stamps, lambda size: np.tensordot(amounts, self.on(size, len(amounts)), 1))
+
+    def smeared(self, stamps: Array, blur: float) -> Array:
+        """The stamps under the Gaussian that is most like this amount of blur.
+
+        The mode levels off, so a large amount of it is not what diffusion or drizzling does.
+        """
+
+        def squares(size: int) -> Array:
+            return np.hypot(*frequencies(size)) ** 2
+
+        own = squares(len(self._power))
+        share = (self._power * own * self.on(len(own))[0]).sum() / (self._power * own**2).sum()
+        return _filtered(stamps, lambda size: blur * share * squares(size))
+
+
+def _filtered(stamps: Array, loss: Callable[[int], Array]) -> Array:
+    side = stamps.shape[-1]
+    size = 2 * (3 * side // 4 + 1)
+    return np.fft.irfft2(np.fft.rfft2(stamps, (size, size)) * np.exp(-loss(size)))[
+        ..., :side, :side
+    ]
 
 
 def combine(

@@ -1,6 +1,6 @@
 """Corrects a PSF by the image's stars: its width, its halo, its rings and its change with place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
@@ -11,7 +11,7 @@ from sfftcore.image import Array, Box, Sectioned, add_stamp
 from sfftcore.psf import measure
 from sfftcore.psf.modes import COUNT, WIDENINGS, WITH_RIPPLES, Modes, combine, frequencies
 from sfftcore.psf.starmodes import StarFit, model_variance
-from sfftcore.psf.stars import MIN_STARS, Star, blur_trend
+from sfftcore.psf.stars import FAR_BLUR, MIN_STARS, Star, blur_trend
 from sfftcore.psfmap import PsfMap, mesh_points
 
 ROUNDS = (3, 1, 1)  # Of each star's own fit, before each step of the modes that they share.
@@ -42,6 +42,9 @@ def refine(
     along = trend[1] * x + trend[2] * y
     brightest = np.argsort([-star.flux for star in stars], kind="stable")[:MAX_STARS]
     chosen, blurs = [stars[n] for n in brightest], (along - along.mean())[brightest]
+    if (usual := trend[0] + along.mean()) > FAR_BLUR:
+        psfs, listed = replace(psfs, stamps=modes.smeared(psfs.stamps, usual)), False
+        modes = Modes(psfs.at(0, 0))
     widenings = (AS_LISTED, *WIDENINGS) if listed else WIDENINGS
     amounts, covariance, fits, psf = _fit_modes(psfs, modes, chosen, blurs, image, prior, widenings)
     if len(stars) < MIN_STARS and amounts @ modes.losses < SHARPEST:

@@ -16,7 +16,9 @@ from sfftcore.psfmap import PsfMap, mesh_points
 EDGES_IN_FWHM = np.r_[4, np.geomspace(10, 40, 11)]  # Of the rings in which spikes are measured.
 MAX_STARS, FAINTEST = 40, 0.15  # For the wings: how many, and their flux over the brightest's.
 SPIKE_ERROR = 0.25  # How far a real spike may be from the model's in a ring, as a share of it.
-END_ODDS, WRONG_ROLL = 0.5, 0.05  # Before the stars are seen.
+# Before the stars are seen: that the wings end, in an image of unknown origin and in one from an
+# observatory's own pipeline; and that the roll is wrong.
+END_ODDS, CALIBRATED_END_ODDS, WRONG_ROLL = 0.5, 0.02, 0.05
 SHARE_IN_FWHM = (2, 14)  # The ring that tells rolls apart.
 SHARE_PRIOR = 0.4  # How far a roll's share at a star may be from its share of the whole mosaic.
 
@@ -50,23 +52,26 @@ def _weights(residual: Array, spikes: Array, variance: float, fwhm: float) -> Ar
 
 
 def checked_wings(
-    psfs: PsfMap, enclosed: float, fwhm: float, stars: list[Star], image: Sectioned
+    psfs: PsfMap,
+    enclosed: float,
+    fwhm: float,
+    stars: list[Star],
+    image: Sectioned,
+    calibrated: bool,
 ) -> tuple[PsfMap, float, float]:
     """A model with its wings as far as they reach; its `enclosed` share; and the flux's error.
 
     A telescope's wings have no end, but those of a simulated image end with its stamp. They are
     cut only where the spikes show an end. Where no star tells, the error allows for both.
     """
-    edges = EDGES_IN_FWHM * fwhm
+    edges, end = EDGES_IN_FWHM * fwhm, CALIBRATED_END_ODDS if calibrated else END_ODDS
     edges = edges[edges <= psfs.stamps.shape[-1] // 2]
     if len(edges) < 3:
-        return psfs, enclosed, (1 - enclosed) * END_ODDS**0.5
+        return psfs, enclosed, (1 - enclosed) * end**0.5
     # Row n: spikes in the first n rings. With none, the roll is wrong and they tell nothing.
     count = len(edges) - 1
     present = np.tri(count + 1, count, -1)
-    odds = prior = np.r_[
-        WRONG_ROLL, np.full(count - 1, END_ODDS / (count - 1)), 1 - END_ODDS - WRONG_ROLL
-    ]
+    odds = prior = np.r_[WRONG_ROLL, np.full(count - 1, end / (count - 1)), 1 - end - WRONG_ROLL]
     if stars:
         strength, noise = _strengths(psfs, fwhm, stars, image, edges)
         variance = noise + (SPIKE_ERROR * np.maximum(present, 0.5)) ** 2

@@ -11,6 +11,10 @@ MODEL_ERROR, SPECKLE_ERROR = 0.04, 0.2  # Of a pixel at the peak, and of one in 
 WAVES = 10  # Half waves across their span, up to which the scene under a star is fitted.
 SPAN = 1.4  # In stamps. Waves that ended with the stamp could not follow a slope there.
 NEIGHBOUR_SIGMA = 3
+# Of the star's own light in a patch: the sigma of real speckles. A tighter limit would mask the
+# bright ones as neighbours, and so lose the halo's light.
+SPECKLE_PATCH = 0.3
+FIRST_SLACK = 2
 OWN_PRIOR = 0.1  # How far a star may take the modes while its neighbours are looked for.
 _NUMBERS = np.hypot(*np.indices((WAVES + 1,) * 2)).round().astype(int)
 _KEPT = _NUMBERS <= WAVES
@@ -53,9 +57,8 @@ class StarFit:
         data = np.where(self._known, self._stamp - columns[0], 0)
         if not self._power.size:
             self._power = (np.mean(data**2) + self._error**2) / (1 + np.arange(WAVES + 1.0)) ** 3
-            self._weigh(
-                (data - np.median(data[self._known])) * self._known, 4 * psf
-            )  # The PSF has not been corrected at all yet.
+            # The PSF has not been corrected at all yet.
+            self._weigh((data - np.median(data[self._known])) * self._known, FIRST_SLACK * psf)
         for _ in range(rounds):
             weight = self.trust / (self.noise**2 + model_variance(psf))
             normal, side = self._equations(columns, data, weight)
@@ -98,5 +101,5 @@ class StarFit:
         """The same rule holds at every radius, or neighbours would pass for a halo."""
         left, own = (self._width * ndimage.uniform_filter(a, self._width) for a in (residual, psf))
         self.noise = max(self._error, stats.width(left[self._outer]))
-        excess = left**2 / (self.noise**2 + (MODEL_ERROR * own) ** 2) / NEIGHBOUR_SIGMA**2
+        excess = left**2 / (self.noise**2 + (SPECKLE_PATCH * own) ** 2) / NEIGHBOUR_SIGMA**2
         self.trust = ndimage.minimum_filter(1 / (1 + excess**2), self._width) * self._known

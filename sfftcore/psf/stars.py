@@ -20,6 +20,11 @@ STAMP_IN_FWHM, FIT_IN_FWHM = 4, 2  # Radii: of what gives a star's sky, and of t
 # A blur is the share of the flux that a fit of the starting PSF loses to it.
 BLUR_RANGE = (-0.35, 0.45)
 LOCUS_WIDTH = 0.05  # Stars agree in blur to this; galaxies scatter over far more.
+# Compact galaxies agree by chance too, so a locus needs one more member for each of these sigmas
+# by which it is blurrier than the PSF.
+SIGMAS_PER_STAR = 4
+FAR_BLUR = 0.1  # A PSF that is too sharp by more lacks a whole step, such as the drizzling.
+BRIGHT_SIGMA = 200  # A source that peaks above this and is as sharp as a star is not a galaxy.
 STAR_SCATTER = 0.01  # Of the blur, from the stars' colours and their places within a pixel.
 LONE_BLUR, LONE_MISFIT = 0.05, 0.1  # Without a locus, what is no blurrier than the model is a star.
 MAX_MISFIT = 0.15  # Root of the residual's share of the core's power.
@@ -59,10 +64,17 @@ def moffat(catalog: Array) -> Array:
     return profile / profile.sum()
 
 
-def find_stars(psfs: PsfMap, modes: Modes, image: Sectioned, sources: Array) -> list[Star]:
-    """The sharpest group of `sources` that agrees in blur. Nothing real is sharper than a star."""
+def measured(psfs: PsfMap, modes: Modes, image: Sectioned, sources: Array) -> list[Star]:
+    """Those of the `sources` that are the PSF with some blur, the sharpest first."""
     fits = (_fit(psfs.at(x, y), modes, image, x, y) for x, y in sources[["x", "y"]].tolist())
-    found = sorted(filter(None, fits), key=lambda star: star.blur)
+    return sorted(filter(None, fits), key=lambda star: star.blur)
+
+
+def locus(found: list[Star], prior: float) -> list[Star]:
+    """The sharpest group that agrees in blur, if there is one. Nothing real is sharper than a star.
+
+    `prior` is the flux error that the PSF is expected to have.
+    """
     blur = np.array([star.blur for star in found])
     # One artefact, or a few among many, may be sharper still.
     for first in range(min(len(found), 2 + len(found) // 10)):
@@ -71,18 +83,24 @@ def find_stars(psfs: PsfMap, modes: Modes, image: Sectioned, sources: Array) -> 
             for _ in range(3):
                 plane = blur_trend([found[n] for n in np.flatnonzero(near)])
                 near = abs(blur - [plane @ (1, star.x, star.y) for star in found]) <= LOCUS_WIDTH
-            return [found[n] for n in np.flatnonzero(near)]
-    lone = [star for star in found if star.blur < LONE_BLUR and star.misfit < LONE_MISFIT]
-    return [star for star in lone if star.blur <= lone[0].blur + LOCUS_WIDTH]
+            needed = MIN_STARS + int(max(np.median(blur[near]), 0) / (SIGMAS_PER_STAR * prior))
+            return [found[n] for n in np.flatnonzero(near)] if near.sum() >= needed else []
+    return []
+
+
+def lone(found: list[Star]) -> list[Star]:
+    """Without a locus: what is no blurrier than a model, which they must have been `measured` with."""
+    sharp = [star for star in found if star.blur < LONE_BLUR and star.misfit < LONE_MISFIT]
+    return [star for star in sharp if star.blur <= sharp[0].blur + LOCUS_WIDTH]
 
 
 def blur_trend(stars: list[Star]) -> Array:
     """The stars' blur as a plane in 1, x and y; flat, unless they clearly show a slope."""
     blur = np.array([star.blur for star in stars])
-    flat = np.array([np.median(blur), 0, 0])
+    root = 1 / np.hypot([star.blur_error for star in stars], STAR_SCATTER)
+    flat = np.array([np.quantile(blur, 0.5, weights=root**2, method="inverted_cdf"), 0, 0])
     if len(stars) < TREND_STARS:
         return flat
-    root = 1 / np.hypot([star.blur_error for star in stars], STAR_SCATTER)
     design = np.array([(1, star.x, star.y) for star in stars])
     plane = np.linalg.lstsq(design * root[:, None], blur * root)[0]
     left = (((blur - design @ plane) * root) ** 2).sum()
