@@ -69,9 +69,9 @@ def focus(
                 "model. Give one in the epoch list's psf column."
             )
         psfs = PsfMap.constant(stars.moffat(sources if len(sources) else catalog))
-    enclosed = by_wings = measure.enclosed_fraction(psfs.at(0, 0))
+    enclosed = share = by_wings = measure.enclosed_fraction(psfs.at(0, 0))
     if listed and not settings["extrapolate"]:
-        enclosed = _listed_share(listed, about, by_wings, warnings)
+        enclosed = share = _listed_share(listed, about, by_wings, warnings)
     error, modes, found = _prior(about, listed, modelled), Modes(psfs.at(0, 0)), []
     if settings["refine"] if listed else settings["source"] != "model":
         fits = stars.measured(psfs, modes, image, sources)
@@ -92,6 +92,8 @@ def focus(
         psfs, enclosed, error = refined.psfs, min(enclosed * refined.kept, 1), refined.error
         source = " + ".join(filter(None, (source, f"{len(found)} star{'s' if found[1:] else ''}")))
     wing_error = WING_ERROR * (1 - by_wings) if listed else UNKNOWN_WINGS
+    if listed and not settings["extrapolate"] and share == 1:
+        wing_error = (1 - by_wings) * spikes.END_ODDS**0.5  # That light is left out of the fluxes.
     if modelled:
         psfs, enclosed, unseen = spikes.checked_wings(
             psfs, enclosed, modes.fwhm, found if refined else [], image, about.calibrated

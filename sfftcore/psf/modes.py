@@ -81,18 +81,21 @@ def combine(
     amounts: Array,
     prior: float,
     widenings: tuple[tuple[float, float], ...] = WIDENINGS,
+    most: float = np.inf,
 ) -> tuple[Array, Array]:
     """The amounts of the modes and their covariance, from each source's normal equations.
 
     Those are for a step from the present `amounts`. A source that disagrees with the others
     counts for little. The `prior` is the expected flux error of the PSF, and widens if the
-    sources together refute it.
+    sources together refute it. Together they count for at `most` this many of the best.
     """
     normals, sides = (np.array(each) for each in zip(*evidence, strict=True))
     count, trust = len(amounts), np.ones(len(normals))
     for _ in range(6):
         normal, side = np.tensordot(trust, normals, 1), trust @ (sides + normals @ amounts)
-        options = []
+        worth = trust * normals[:, 0, 0]
+        share = min(1, most / max(worth.sum() / max(worth.max(), 1e-300), 1))
+        normal, side, options = share * normal, share * side, []
         for widening, odds in widenings:
             # Wide ripples could cancel all of a halo but its far wings, which no stamp tells from sky.
             spreads = np.where(

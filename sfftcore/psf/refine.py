@@ -17,6 +17,9 @@ from sfftcore.psfmap import PsfMap, mesh_points
 ROUNDS = (3, 1, 1)  # Of each star's own fit, before each step of the modes that they share.
 STAMP_IN_FWHM = 8  # The radius of a star's stamp.
 MAX_STARS = 40  # The brightest. More would add time, and little else.
+# All stars have the same speckles, so their misfit does not average out. Counted as more stars than
+# this, it would pass for a halo.
+INDEPENDENT = 2
 SHARPEST = -0.35  # No telescope beats its model by more. A lone source that does is a cosmic ray.
 PIXELS_IN_FWHM = 5  # The radius to which the stack corrects each pixel.
 CLIP_SIGMA = 4
@@ -93,7 +96,7 @@ def _fit_modes(
             spectra = transfer * np.exp(np.tensordot(state, slopes[1:], 1)) * slopes
             columns = scipy.fft.irfft2(spectra, (size, size))[:, inside, inside]
             evidence.append(fit.step(columns, rounds))
-        amounts, covariance = combine(evidence, amounts, prior, widenings)
+        amounts, covariance = combine(evidence, amounts, prior, widenings, INDEPENDENT)
     return amounts, covariance, fits, measure.core(modes.applied(starts[0], amounts), radius)
 
 
