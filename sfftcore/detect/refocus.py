@@ -14,6 +14,7 @@ MIN_SIGMA = 20  # A fainter source cannot measure a PSF that is right to a few p
 MIN_SOURCES, MAX_SOURCES = 3, 100  # Fewer could be defects that happen to look alike,
 SURE_SIGMA = 100  # but none this bright passes for a point source.
 RADIUS_IN_FWHM = 12
+BACKGROUND_IN_FWHM = 14  # The background has taken part of any longer wave.
 # Colour and sampling give each source a blur of its own. This is the prior on its sigma, as the
 # share of the flux that is at stake.
 SCATTER, SCATTER_DEX, SCATTER_TRIALS = 0.01, 0.4, np.logspace(-2.7, -1, 18)
@@ -49,7 +50,7 @@ def refocus(
         shapes = np.array(
             [*(-flux * spectra.modes), one, -1j * spectra.kx * one, -1j * spectra.ky * one]
         )
-        shapes[:, 0, 0] = 0  # The level around the source is free.
+        shapes[:, np.hypot(spectra.kx, spectra.ky) * score.fwhm < 2 * np.pi / BACKGROUND_IN_FWHM] = 0
         terms = shapes * spectra.waves(np.array([x - box.x0]), np.array([y - box.y0]))
         normal, side = spectra.products(terms, np.fft.rfft2(cut(residual, box)))
         side += normal[:, 0] * source["blur"] / flux

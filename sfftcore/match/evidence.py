@@ -220,4 +220,8 @@ def _reference_noise(
         filters.whitening, size, backend
     )
     power = backend.xp.abs(gain) ** 2 * noise_power(correlations(pair)[0], size, backend)
-    return measure.core(stamp_of(power, backend), reach)
+    # The errors overstate it if the epochs share exposures, or have no noise.
+    old, new = pair.reference, pair.science
+    rows = slice(None, None, old.image.size // stats.MAX_SAMPLE + 1)
+    found = stats.width((new.image[rows] - old.image[rows]) / np.hypot(new.error[rows], old.error[rows]))
+    return measure.core(stamp_of(power, backend), reach) * np.fmin(found, 1) ** 2
