@@ -29,6 +29,7 @@ FLAGS = {
     "bad_region": "in a part of the pair that failed its quality checks",
     "bad_subtraction": "from a pair that failed its quality checks",
 }
+DEFECTS = {"sharp", "dither_pattern", "rejected"}
 EVIDENCE = ("flux_sys", "x_err", "y_err", "chi2", "defect", "host_distance", "host_err")
 PEAKS = np.dtype(
     [(name, float) for name in ("x", "y", "snr", "flux", "flux_err", "host_x", "host_y")]
@@ -83,6 +84,11 @@ class Inspection:
     def flagged(self) -> Array:
         return self.sources[[bool(each) for each in self.flags]]
 
+    @property
+    def defects(self) -> Array:
+        """Sources that are in one epoch only, and so say nothing of the subtraction."""
+        return self.sources[[bool(each & DEFECTS) and "dipole" not in each for each in self.flags]]
+
     def _own(self, source: np.void, shape: Shape) -> set[str]:
         x, y, size = source["x"], source["y"], abs(source["flux"])
         column, row = nearest_pixel(x, y, self.quality.shape)
@@ -98,7 +104,7 @@ class Inspection:
         partners = repeats.partners(
             source, dithers, self.score.flux, self.score.error, self.score.fwhm
         )
-        scatter = max(self._scatter_around(x, y), shape.chi2**0.5)
+        scatter = max(self._scatter_around(x, y), shape.chi2 * (shape.chi2 > NOISY_SCATTER**2))
         tests = {
             "edge": bits & DQ.NO_DATA or (bits & DQ.NEAR_MISSING and gap),
             "saturated": bits & DQ.SATURATED,

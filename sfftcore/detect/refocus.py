@@ -50,7 +50,9 @@ def refocus(
         shapes = np.array(
             [*(-flux * spectra.modes), one, -1j * spectra.kx * one, -1j * spectra.ky * one]
         )
-        shapes[:, np.hypot(spectra.kx, spectra.ky) * score.fwhm < 2 * np.pi / BACKGROUND_IN_FWHM] = 0
+        shapes[
+            :, np.hypot(spectra.kx, spectra.ky) * score.fwhm < 2 * np.pi / BACKGROUND_IN_FWHM
+        ] = 0
         terms = shapes * spectra.waves(np.array([x - box.x0]), np.array([y - box.y0]))
         normal, side = spectra.products(terms, np.fft.rfft2(cut(residual, box)))
         side += normal[:, 0] * source["blur"] / flux

@@ -22,10 +22,13 @@ VOTERS, VOTE_PIXELS = 5, 256  # A cell fails with most of its nearest sources.
 MAX_SHIFT = 0.3  # Pixels. Past this the residuals are blamed on it.
 
 
-def failed_regions(score: Score, left: Array, sigma: Array) -> tuple[Array, list[dict[str, Any]]]:
+def failed_regions(
+    score: Score, left: Array, sigma: Array, changes: Array
+) -> tuple[Array, list[dict[str, Any]]]:
     """The pixels that fail, and each region's box and problems.
 
-    `left` is the score's flux map without the candidates that pass, and `sigma` its error.
+    `left` is the score's flux map without the candidates that pass, and `sigma` its error. The
+    reference's sources do not count where they are among the `changes`.
     """
     cells = stats.binned(left / sigma, CELL)[..., ::3]
     covered = np.isfinite(cells).mean(axis=-1)
@@ -34,7 +37,7 @@ def failed_regions(score: Score, left: Array, sigma: Array) -> tuple[Array, list
     tests = {
         "background": _in_patches(judged & (abs(middle) > MAX_LEVEL)),
         "noise": _in_patches(judged & (high - low > MAX_SCATTER * stats.IQR_PER_SIGMA)),
-        "residuals": _outvoted(score, left, sigma, covered.shape) & (covered > 0),
+        "residuals": _outvoted(score, left, sigma, changes, covered.shape) & (covered > 0),
     }
     labels, _ = ndimage.label(np.any(list(tests.values()), axis=0), np.ones((3, 3)))
     regions = []
@@ -53,12 +56,17 @@ def _in_patches(failed: Array) -> Array:
     return failed & (np.bincount(labels.ravel())[labels] >= min(MIN_CELLS, failed.size))
 
 
-def _outvoted(score: Score, left: Array, sigma: Array, shape: tuple[int, ...]) -> Array:
+def _outvoted(
+    score: Score, left: Array, sigma: Array, changes: Array, shape: tuple[int, ...]
+) -> Array:
     """The cells around which most of the reference's sources have not cancelled."""
     radius = int(SOURCE_IN_FWHM * score.fwhm)
     height = score.reference - ndimage.uniform_filter(score.reference, 4 * radius + 1)
     top = height == ndimage.maximum_filter(height, 4 * radius + 1)
     y, x = np.nonzero(top & (height > SOURCE_SIGMA * sigma))
+    gone = KDTree(np.column_stack([changes["x"], changes["y"]])[changes["flux"] < 0])
+    steady = gone.query(np.column_stack([x, y]))[0] > score.fwhm
+    x, y = x[steady], y[steady]
     if len(x) <= VOTERS // 2:
         return np.zeros(shape, bool)
     errors = stats.stamps(sigma, x, y, radius, np.nan)

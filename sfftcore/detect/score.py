@@ -136,7 +136,7 @@ def score(
     if sky.sum() >= MIN_SKY_PIXELS and width > stats.NOISELESS:
         flux_variance *= np.float32(width**2)  # Noise on scales past REACH is not in the spectrum.
     response = stamp_of(matched(central) * central, backend)
-    left = leftovers(before, flux, flux_variance, response, fwhm, subtraction.fit.stars)
+    left = leftovers(before, flux, flux_variance, response, fwhm)
     typical, middle = (
         stats.sample(flux_variance[sky if sky.any() else pair.valid]),
         chain.at(chain.middle),

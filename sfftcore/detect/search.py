@@ -11,7 +11,7 @@ from sfftcore import stats
 from sfftcore.detect.psffit import SOURCES, PointFitter
 from sfftcore.detect.score import Score
 from sfftcore.image import Array, add_stamp, cut
-from sfftcore.match.brightstars import wing_variance
+from sfftcore.match.brightstars import SPIKES, wing_variance
 
 MAX_PEAKS = 5_000  # For a tile. More mean a failed subtraction, and only the strongest are kept.
 ROUNDS = 4
@@ -51,7 +51,9 @@ def search(score: Score, fitter: PointFitter, threshold: float) -> Found:
             sources[group] = _refit(residual, score, fitter, sources[group], threshold)
         sources, rounds = sources[sources["flux"] != 0], rounds[sources["flux"] != 0]
         rows = np.column_stack([sources[name] for name in ("x", "y", "flux")])
-        echoes = wing_variance(echoes.shape, rows, np.ones(len(rows)), CORE_ERROR, score.fwhm, True)
+        echoes = wing_variance(
+            echoes.shape, rows, np.ones(len(rows)), CORE_ERROR, score.fwhm, (0, SPIKES[1])
+        )
     return Found(sources, rounds, residual, echoes)
 
 

@@ -11,14 +11,15 @@ from sfftcore.detect.search import Found, distances
 from sfftcore.fourier import half_plane_sum, shifted, transfer
 from sfftcore.image import Array, Box, add_stamp, cut
 from sfftcore.psf import measure
+from sfftcore.psf.modes import Modes
 
 RADIUS_IN_FWHM = 12
 SHARP_IN_FWHM = 0.55  # A hot pixel after resampling, or a small cosmic ray.
 BROAD_IN_FWHM = 2.5
 WARM_NEIGHBOURS = 0.2  # The share of a hot pixel's excess that each of the four beside it may have.
-# Matching to a much blurrier epoch makes a hot pixel nearly the PSF. It must also fit better by
-# this factor, or a bright transient that is bluer than the PSF's stars would be flagged.
-HOT_PIXEL_RATIO = 1.05
+# A transient may be bluer than the PSF's stars. A rival must also beat the PSF sharpened by this much,
+# in the units of `psf.modes`.
+BLUER = 0.06
 FIT_IN_FWHM = 2  # The radius of the goodness of fit, which forgives this share of the signal:
 SHAPE_ERROR = 0.05
 
@@ -52,7 +53,10 @@ class ShapeTest:
             drizzled = pixel * np.sinc(drop * fx) * np.sinc(drop * fy) * np.sinc(fx) * np.sinc(fy)
             around = np.cos(2 * np.pi * drop * fx) + np.cos(2 * np.pi * drop * fy)
             hot += [pixel, drizzled, drizzled * (1 + 2 * WARM_NEIGHBOURS * around)]
-        templates = np.array([psf, gaussian(SHARP_IN_FWHM), psf * gaussian(BROAD_IN_FWHM), *hot])
+        bluer = psf * np.exp(BLUER * Modes(score.psf).on(self.size)[0])
+        templates = np.array(
+            [psf, bluer, gaussian(SHARP_IN_FWHM), psf * gaussian(BROAD_IN_FWHM), *hot]
+        )
         powers = half_plane_sum(abs(templates) ** 2 / noise)
         self.filters = (templates.conj() / noise / np.sqrt(powers)).astype(np.complex64)
         # After it, the noise of a pixel is that of the fitted flux.
@@ -90,12 +94,11 @@ class ShapeTest:
             self._add(stamp, box, each, 1)
         maps = scipy.fft.irfft2(self._spectrum(stamp * np.sign(snr)) * self.filters)
         near = middle + np.linspace(-1, 1, 9)
-        point, sharp, broad, *hot = (
+        point, bluer, sharp, broad, *hot = (
             max(stats.interpolated(m, middle, middle)(near, near).max(), 1e-30) for m in maps
         )
-        best = max(hot)
-        sharp = max(sharp, best if best > HOT_PIXEL_RATIO * point else min(best, point))
         return Shape(
-            *(((rival / point) ** 2 - 1) * snr**2 for rival in (sharp, broad)),
+            ((max(sharp, *hot) / max(point, bluer)) ** 2 - 1) * snr**2,
+            ((broad / point) ** 2 - 1) * snr**2,
             float(white @ white / (white.size + (SHAPE_ERROR * snr) ** 2)),
         )

@@ -16,11 +16,15 @@ STAR_SIGMA = 40
 STAR_SHARPNESS = 0.75
 # On real NIRCam mosaics, a star leaves residuals with a sigma of WING of its flux at this radius.
 RADIUS_IN_FWHM, WING = 5, 0.00125
-CORE_IN_FWHM, REACH_IN_FWHM = 1.5, 30
+CORE_IN_FWHM = 1.5
+RINGS, SPIKES = (0, RADIUS_IN_FWHM), (RADIUS_IN_FWHM, 30)
 # A star's roughness is the factor on WING that its own rings show, in dex. It scatters about the
 # pair's, of which little is known.
 ROUGHNESS_DEX, STAR_DEX, PAIR_DEX = np.arange(-2, 0.4, 0.2), 0.3, 0.7
-STUDENT = 3  # Degrees of freedom of the rings' residuals: a transient among them is an outlier.
+STUDENT, SECTORS = 3, 10  # The rings' residuals: their degrees of freedom, and their parts.
+# Far spikes are patchy, so their size is judged by this quantile, and never put below the next.
+SPIKE_QUANTILE, LEAST_SPIKES = 0.95, 0.1
+MIN_SPIKE_PIXELS = 500
 
 
 def envelope(images: Array, fwhm: float, high_pass: float = HIGH_PASS_IN_FWHM) -> Array:
@@ -70,10 +74,17 @@ def roughness(residuals: Array, variances: Array, flux: Array, fwhm: float) -> A
     rings = (distance > CORE_IN_FWHM) & (distance < RADIUS_IN_FWHM)
     squares, noise = residuals[:, rings] ** 2, variances[:, rings]
     expected = np.outer(flux, wing(distance[rings])) ** 2
+    dy, dx = np.array(np.nonzero(rings)) - len(rings) // 2
+    sectors = np.eye(SECTORS)[
+        (np.arctan2(dy, dx) / (2 * np.pi) * SECTORS // 1).astype(int) % SECTORS
+    ]
+    # A transient beside the star would pass for roughness, so the two loudest sectors are left out.
+    loudness = np.nan_to_num(squares / (noise + 0.01 * expected)) @ sectors
+    quiet = (loudness < np.sort(loudness)[:, -2:-1]) @ sectors.T
     likelihood = np.zeros((len(flux), len(ROUGHNESS_DEX)))
     for n, dex in enumerate(ROUGHNESS_DEX):
         total = noise + 100**dex * expected
-        costs = np.log(total) + (STUDENT + 1) * np.log1p(squares / total / STUDENT)
+        costs = quiet * (np.log(total) + (STUDENT + 1) * np.log1p(squares / total / STUDENT))
         likelihood[:, n] = -np.nansum(costs, axis=1) / 2 / (2 * fwhm**2)  # A PSF is one sample.
     priors = -((np.subtract.outer(ROUGHNESS_DEX, ROUGHNESS_DEX) / STAR_DEX) ** 2) / 2
     priors -= logsumexp(priors, axis=1, keepdims=True)
@@ -83,16 +94,33 @@ def roughness(residuals: Array, variances: Array, flux: Array, fwhm: float) -> A
 
 
 def wing_variance(
-    shape: tuple[int, ...], sources: Array, factors: Array, ceiling: float, fwhm: float, far: bool
+    shape: tuple[int, ...],
+    sources: Array,
+    factors: Array,
+    ceiling: float,
+    fwhm: float,
+    span: tuple[float, float],
 ) -> Array:
     """Of the residuals around `sources` (x, y, flux), which nowhere exceed `ceiling` of a flux.
 
-    With `far`, it takes in their spikes. Those are too patchy for a measured roughness to hold.
+    It is given over a `span` of radii in FWHM: `RINGS`, `SPIKES` or both.
     """
-    radius = int((REACH_IN_FWHM if far else RADIUS_IN_FWHM) * fwhm)
-    profile = wing(measure.radii((2 * radius + 1,) * 2) / fwhm).astype(np.float32)
-    floor, variance = np.minimum(profile, WING) * far, np.zeros(shape, np.float32)
+    radius = int(span[1] * fwhm)
+    distance = measure.radii((2 * radius + 1,) * 2) / fwhm
+    profile = (wing(distance) * (distance >= span[0]) * (distance < span[1])).astype(np.float32)
+    variance = np.zeros(shape, np.float32)
     for (x, y, flux), factor in zip(sources.tolist(), factors.tolist(), strict=True):
-        stamp = (flux * np.maximum(np.minimum(factor * profile, ceiling), floor)) ** 2
+        stamp = (flux * np.minimum(factor * profile, ceiling)) ** 2
         add_stamp(variance, stamp, Box.around(x, y, radius))
     return variance
+
+
+def spike_variance(stars: Array, flux: Array, variance: Array, fwhm: float) -> Array:
+    """Of what the `stars` leave beyond their rings, scaled to what the map of `flux` shows there."""
+    spikes = wing_variance(flux.shape, stars, np.ones(len(stars)), 1, fwhm, SPIKES)
+    telling = spikes > variance
+    if telling.sum() < MIN_SPIKE_PIXELS:
+        return spikes
+    # A Gaussian's square has this quantile at 3.84 times its variance.
+    excess = stats.sample((flux[telling] ** 2 - 3.84 * variance[telling]) / spikes[telling])
+    return spikes * np.float32(np.clip(np.quantile(excess, SPIKE_QUANTILE), LEAST_SPIKES**2, 1))

@@ -223,5 +223,7 @@ def _reference_noise(
     # The errors overstate it if the epochs share exposures, or have no noise.
     old, new = pair.reference, pair.science
     rows = slice(None, None, old.image.size // stats.MAX_SAMPLE + 1)
-    found = stats.width((new.image[rows] - old.image[rows]) / np.hypot(new.error[rows], old.error[rows]))
+    found = stats.width(
+        (new.image[rows] - old.image[rows]) / np.hypot(new.error[rows], old.error[rows])
+    )
     return measure.core(stamp_of(power, backend), reach) * np.fmin(found, 1) ** 2

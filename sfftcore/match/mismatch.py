@@ -7,15 +7,18 @@ import numpy as np
 from scipy import ndimage
 
 from sfftcore import stats
+from sfftcore.fourier import shifted
 from sfftcore.image import Array, Box, add_stamp
 from sfftcore.match import brightstars
-from sfftcore.match.starfit import StarKernel
 from sfftcore.psf import measure
 
 MIN_CORE_SIGMA = 30  # Fainter structure says nothing about errors of a few percent.
 PEAK_SHARE = 0.8
 # Any source may have varied, by about this much. Allowing for it keeps transients out of the fit.
 VARIABLE_SHARE, VARIABLE = 0.2, 0.25
+# A residual this significant is a change if a point source fits all but this share of it. What a
+# blur leaves on a star is the most like a point, and misfits by twice as much.
+PLAIN_SIGMA, PLAIN_MISFIT = 20, 0.2
 PRIOR_DEX = 0.4
 TRIALS = np.logspace(-3, -1, 21)
 MEASUREMENTS_PER_SOURCE = 3  # However many pixels it has, so that no one source rules the fit.
@@ -50,7 +53,6 @@ def leftovers(
     variance: Array,
     response: Array,
     fwhm: float,
-    kernels: Sequence[StarKernel],
 ) -> Leftovers:
     """From the filtered reference and difference, the latter's variance, and a filtered point."""
     constant = reference + np.minimum(flux, 0)
@@ -66,27 +68,40 @@ def leftovers(
     # The cores are where the term decides anything; far down the wings other errors outweigh it.
     cores = core**2 > MIN_CORE_SIGMA**2 * variance
     cores &= core > PEAK_SHARE * ndimage.maximum_filter(core, 2 * int(3 * fwhm) + 1)
+    cores &= ~_plainly_changed(flux, variance, cores, response, fwhm)
     maps = flux, variance, core, slope
     of_stars = _fit(maps, cores & near, OF_STARS, fwhm)
     typical = Mismatch(GALAXY_SHARE * of_stars.fraction, GALAXY_SHARE * of_stars.shift)
     of_galaxies = _fit(maps, cores & ~near, typical, fwhm)
     x, y = stars[:, :2].astype(int).T
     residuals = stats.stamps(flux, x, y, radius)
-    for star in kernels:  # What its own kernel took away is the measure of a star's residuals.
-        for n in np.flatnonzero(np.hypot(x - star.x, y - star.y) < fwhm):
-            taken = ndimage.convolve(measure.core(response, radius), star.pixels, mode="constant")
-            residuals[n] += stars[n, 2] * taken
     rough = brightstars.roughness(
         residuals, stats.stamps(variance, x, y, radius, np.nan), stars[:, 2], fwhm
     )
-    rings, wings = (
-        brightstars.wing_variance(core.shape, stars, rough, of_stars.fraction, fwhm, far)
-        for far in (False, True)
+    rings = brightstars.wing_variance(
+        core.shape, stars, rough, of_stars.fraction, fwhm, brightstars.RINGS
     )
+    wings = rings + brightstars.spike_variance(stars, flux, variance, fwhm)
     added = (of_galaxies.fraction * core) ** 2 + (of_galaxies.shift * slope) ** 2
     on_stars = (of_stars.fraction * core[near]) ** 2 + (of_stars.shift * slope[near]) ** 2
     added[near] = np.maximum(on_stars, rings[near])
     return Leftovers(added, wings, of_galaxies)
+
+
+def _plainly_changed(
+    flux: Array, variance: Array, cores: Array, response: Array, fwhm: float
+) -> Array:
+    """The pixels around cores whose residual is a point source, which no mismatch leaves."""
+    changed, radius = np.zeros(cores.shape, bool), int(2 * fwhm)
+    y, x = np.nonzero(cores & (flux**2 > PLAIN_SIGMA**2 * variance))
+    stamps = stats.stamps(flux, x, y, radius)
+    top = abs(stamps).max(axis=(1, 2)) == abs(flux[y, x])
+    for column, row, stamp in zip(x[top].tolist(), y[top].tolist(), stamps[top], strict=True):
+        dx, dy, peak = stats.subpixel_peak(flux, column, row)
+        point = peak * measure.core(shifted(measure.core(response, 3 * radius), dx, dy), radius)
+        if np.var(stamp - point) < PLAIN_MISFIT**2 * np.var(point):
+            add_stamp(changed, np.ones(stamp.shape, bool), Box.around(column, row, radius))
+    return changed
 
 
 def _fit(maps: Sequence[Array], chosen: Array, typical: Mismatch, fwhm: float) -> Mismatch:

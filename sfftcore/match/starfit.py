@@ -16,7 +16,7 @@ from sfftcore.image import Array, Box, add_stamp, cut
 from sfftcore.match.brightstars import CORE_IN_FWHM, RADIUS_IN_FWHM, wing
 from sfftcore.psf import measure
 
-HALF_WIDTH_IN_FWHM, MAX_HALF_WIDTH = 4.5, 12
+HALF_WIDTH_IN_FWHM = 1.5  # A wider kernel could take away a transient beside its star.
 PRIOR = 0.05  # The expected size of a pixel of a star's kernel, at its centre.
 MIN_GAIN = 1  # Chi-squared gained for each of the kernel's pixels; noise alone gains less.
 MAX_KERNELS = 100  # For a frame. They go to the stars with the largest residuals.
@@ -51,7 +51,7 @@ def fit_stars(
 ) -> list[StarKernel]:
     """Kernels for those `stars` (rows of x, y, flux) whose `residual` is more than noise."""
     fwhm, residual = measure.fwhm(psf), residual.copy()
-    side = 2 * min(round(HALF_WIDTH_IN_FWHM * fwhm), MAX_HALF_WIDTH) + 1
+    side = 2 * round(HALF_WIDTH_IN_FWHM * fwhm) + 1
     radius = round(RADIUS_IN_FWHM * fwhm)
     blanks = [StarKernel(int(x), int(y), radius, np.zeros((side, side))) for x, y, _ in stars]
     point = measure.core(psf, radius + side // 2)

@@ -84,7 +84,10 @@ def detect(
     scored, left = focus.score, seen.found.residual.copy()
     for source in seen.flagged:
         add_stamp(left, *fitter.image(source))
-    failed, regions = failed_regions(scored, left, np.sqrt(scored.error**2 + seen.found.echoes))
+    sigma = np.sqrt(scored.error**2 + seen.found.echoes)
+    failed, regions = failed_regions(
+        scored, left, sigma, np.concatenate([seen.defects, seen.clean])
+    )
     quality[failed] |= DQ.BAD_REGION
     # Either epoch's calibration may be to blame for a scale that is not 1.
     scale = fit.kernel.at(*(np.array([n / 2]) for n in pair.shape[::-1])).sum()

@@ -84,8 +84,14 @@ def focus(
         # A lone source may be a galaxy's nucleus, so only our own model can vouch for it.
         if not found and source == build.PUPIL_MODEL:
             found = stars.lone(fits)
-        elif not found:
-            found = _vouched_for(fits, sources, image, about, context)
+        elif not found and (doubts := _vouched_for(fits, sources, image, about, context)):
+            # Too few to overrule the user, and enough to widen the error.
+            error = float(np.hypot(error, doubts[0].blur))
+            warnings.append(
+                f'A bright star in "{about.name}" is broader than the listed PSF, so fluxes may be '
+                f"{doubts[0].blur:.0%} too low, as flux_sys says. Leave the psf column empty to use "
+                "the telescope's model."
+            )
     if found and len(psfs.stamps) == len(about.rolls) > 1 and psfs.weights[0].size == 1:
         psfs = spikes.roll_shares(psfs, modes.fwhm, found, image, about.grid.shape)
     if refined := found and refine.refine(psfs, modes, found, image, error, bool(listed)):

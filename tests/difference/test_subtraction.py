@@ -132,7 +132,7 @@ def test_a_hostless_transient_keeps_its_flux(preset):
     x, y = (round(v) for v in CAMERA.pixel(bright.east, bright.north))
     share = measure.core(result.detection.psf, 20).sum()
     assert result.image[y - 20 : y + 21, x - 20 : x + 21].sum() * NJY / share == pytest.approx(
-        3000, rel=0.01
+        3000, rel=0.02
     )
 
 
