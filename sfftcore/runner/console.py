@@ -113,7 +113,7 @@ class Screen:
             stage, fraction, remark = state()
             line = Table.grid(*(Column(no_wrap=True) for _ in range(3)), padding=(0, 2))
             bar = ProgressBar(1, fraction or 0, width=24, pulse=fraction is None)
-            line.add_row(f"{stage:18}", bar, remark)
+            line.add_row(f"{stage:19}", bar, remark)
             return line
 
         options = {"transient": True, "redirect_stdout": False, "redirect_stderr": False}

@@ -35,7 +35,9 @@ def _jobs(plan: Plan) -> Iterator[tuple[str, str, int]]:
         members, exposed = series.coadded, [e for e in series.entries.values() if e.exposures]
         extra = sum((members[0], epoch) not in series.pairs for epoch in members[1:])
         studies = [rule for key, rule in STUDIES.items() if plan.settings["evaluate"][key]]
+        seen = {epoch for epoch, entry in series.entries.items() if entry.has_exposures}
         for rules, count in (
+            (["check_exposures"], sum(not seen.isdisjoint(pair) for pair in series.pairs)),
             (["detector1", "image2", "clean"], sum(len(each.exposures) for each in exposed)),
             (["register_exposures", "drizzle"], len(exposed)),
             (["align"], len(series.entries)),

@@ -11,10 +11,13 @@ STAGES = {
     "fitting kernels": "cross_convolve mask solve gather",
     "subtracting": "subtract",
     "measuring noise": "snr assemble",
-    "finding candidates": "quality shortlist check_exposures summary",
-    "coadding": "coadd reference catalog coadd_figure",
+    "finding candidates": "quality shortlist",
+    "checking exposures": "check_exposures",
+    "making light curves": "summary",
+    "coadding": "coadd reference catalog",
     "running studies": "inject compare sweep",
-    "writing the report": "pair_figures page all",
+    "drawing figures": "pair_figures coadd_figure",
+    "writing the report": "page all",
 }
 STAGE_OF = {rule: stage for stage, rules in STAGES.items() for rule in rules.split()}
 UNKNOWN_SECONDS = 1.0  # For a rule without an estimate, until one of its jobs has ended.

@@ -127,7 +127,9 @@ def threads(plan: Plan, rule: str, field: str, spare_cores: int = 1) -> int:
 def largest_job_mb(plan: Plan) -> tuple[str, int]:
     unused = {"evaluate", "dense study"}
     if not any(entry.exposures for entry in plan.entries):
-        unused |= {"exposure", "register", "drizzle", "check_exposures"}
+        unused |= {"exposure", "register", "drizzle"}
+    if not any(entry.has_exposures for entry in plan.entries):
+        unused.add("check_exposures")
     jobs = [
         (rule, declared(plan, rule, series.field, series, 1)["mem_mb"])
         for series in plan.series.values()

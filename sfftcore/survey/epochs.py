@@ -77,6 +77,12 @@ class Entry:
         return replace(first, grid=grid, mjd=sum(dates) / len(dates) if dates else None)
 
     @property
+    def has_exposures(self) -> bool:
+        """Whether there are single exposures to check its candidates in."""
+        own = {image.about.files[0] for image in self.images if image.about.on_detector}
+        return bool(self.exposures or self.witnesses or len(own) > 1)
+
+    @property
     def optics(self) -> Optics:
         return self.about.optics
 

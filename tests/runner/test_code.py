@@ -2,6 +2,7 @@
 
 import ast
 from collections import Counter
+from functools import cache
 
 import pytest
 from helpers import ROOT
@@ -11,16 +12,22 @@ from sfftcore.runner.code import files_behind
 SCRIPTS = sorted(path.stem for path in ROOT.glob("scripts/*.py"))
 
 
-def parsed_imports(path, found):
-    """The package's modules behind a file, by Python's own parser."""
+@cache
+def imported_by(path):
+    """The package's modules that a file imports, by Python's own parser."""
+    names = []
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             base = getattr(node, "module", "")
-            for name in [base, *(f"{base}.{alias.name}".lstrip(".") for alias in node.names)]:
-                module = ROOT / (name.replace(".", "/") + ".py")
-                if name.startswith("sfftcore") and module.is_file() and module not in found:
-                    found.add(module)
-                    parsed_imports(module, found)
+            names += [base, *(f"{base}.{alias.name}".lstrip(".") for alias in node.names)]
+    modules = (ROOT / (n.replace(".", "/") + ".py") for n in names if n.startswith("sfftcore"))
+    return {module for module in modules if module.is_file()}
+
+
+def parsed_imports(path, found):
+    for module in imported_by(path) - found:
+        found.add(module)
+        parsed_imports(module, found)
     return found
 
 

@@ -8,6 +8,7 @@ from helpers import ROOT
 from snakemake.cli import parse_set_resources
 
 from sfftcore.runner import resources, startup
+from sfftcore.runner.forecast import seconds_per_job
 from sfftcore.runner.layout import Layout
 from sfftcore.survey.load import load_file
 
@@ -42,3 +43,11 @@ def test_one_pair_gets_the_cores_that_would_idle(survey, pair, monkeypatch, core
     monkeypatch.setattr(resources, "SPARE_CORE_SECONDS", 0)
     layout = Layout(load_file(survey.write()), workflow(cores, local))
     assert layout.threads("solve")({"field": "main"}) == wanted
+
+
+@pytest.mark.parametrize("with_exposures", [False, True])
+def test_the_forecast_counts_the_check_in_each_exposure(survey, pair, with_exposures):
+    survey.add_pair(pair)
+    (survey.folder / "exposures.tsv").write_text("epoch,file\n02,main_01_F200W.fits")
+    plan = load_file(survey.write(exposures="exposures.tsv" if with_exposures else None))
+    assert ("check_exposures" in seconds_per_job(plan, 1)) == with_exposures

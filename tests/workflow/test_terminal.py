@@ -131,3 +131,13 @@ def test_the_shortcuts_through_snakemake_change_no_plan(done):
     )
     first, second = (sorted(re.findall(r"^ +(?:input|output|log): .*", p, re.M)) for p in plans)
     assert first == second and any("snr.0.fits" in line for line in first)
+
+
+@pytest.mark.slow
+def test_old_results_can_be_kept_and_added_to(done, pair):
+    grown = Survey(done.folder)
+    grown.rows = list(done.rows)
+    grown.add("03", pair.science)
+    text = grown.run("--dry-run", "--rerun-triggers", "mtime", "input", seed=1).text
+    assert re.search(r"^snr +1$", text, re.M) and "page" in rules_in(text)
+    assert re.search(r"^snr +2$", grown.run("--dry-run", seed=1).text, re.M)
