@@ -230,7 +230,7 @@ function detail(o) {
   const matches = Object.entries(o.matched).map(([name, value], n) => [n > 0 && "; ", el("span", { class: "muted" }, name), " " + cell(value)]);
   return [
     el("div", { class: "controls" }, el("h2", { id: "name", style: "flex:1;margin:0" }, o.name), button("real", "Real"), button("bogus", "Bogus")),
-    el("p", {}, `${fixed(o.snr, 1)}σ, ${flux(d.flux, d.flux_err, d.flux_sys)} (${fixed(o.mag, 2)} AB) in ${o.filter}, ${o.epoch} − ${o.reference}`),
+    el("p", {}, `${fixed(o.snr, 1)}σ, ${flux(d.flux, d.flux_err, d.flux_sys)} (${fixed(o.mag, 2)} AB) in ${o.filter}`),
     el("p", { class: "muted" }, `RA ${fixed(o.ra, 7)}, Dec ${fixed(o.dec, 7)}${host}`),
     matches.length > 0 && el("p", { id: "matches" }, matches),
     o.reliability !== null && [

@@ -1,12 +1,12 @@
 """`report.html`: one file that holds its data, pictures, style and script."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from sfftcore.detect import candidates, verdict, witnesses
-from sfftcore.io.files import PathLike, plain, read_json, write_text
+from sfftcore.io.files import PathLike, atomic, plain, read_json
 from sfftcore.io.product import open_product, read_record
 from sfftcore.report import stamps
 from sfftcore.report.objects import Row, add_stamps, rank, read_objects
@@ -122,7 +122,8 @@ def write_report(
         "objects": objects,
         "compasses": compasses,
     }
-    write_text(path, render(data, inert))
+    with atomic(path) as partial, partial.open("w", encoding="utf-8") as file:
+        file.writelines(render(data, inert))
 
 
 def _pair(folder: Path, checked: bool) -> Row:
@@ -142,13 +143,17 @@ def _json(value: Any) -> str:
     return json.dumps(plain(value), separators=(",", ":")).replace("<", "\\u003c")
 
 
-def render(data: Mapping[str, Any], inert: Sequence[str]) -> str:
-    """`inert` holds pictures and details, which the browser decodes only when they are shown."""
+def render(data: Mapping[str, Any], inert: Sequence[str]) -> Iterator[str]:
+    """The page in pieces.
+
+    `inert` holds pictures and details, which the browser decodes only when they are shown.
+    """
     kinds = "html", "css", "js"
     parts = {kind: Path(__file__).with_suffix(f".{kind}").read_text("utf-8") for kind in kinds}
     parts["data"] = _json(dict(data))
-    parts["inert"] = "\n".join(
-        f'<script type="text/plain" id="p{n}">{text}</script>' for n, text in enumerate(inert)
-    )
-    pieces = parts["html"].split("@@")
-    return "".join(parts[piece] if n % 2 else piece for n, piece in enumerate(pieces))
+    for place, piece in enumerate(parts["html"].split("@@")):
+        if piece == "inert":
+            for n, text in enumerate(inert):
+                yield f'<script type="text/plain" id="p{n}">{text}</script>\n'
+        else:
+            yield parts[piece] if place % 2 else piece

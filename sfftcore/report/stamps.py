@@ -12,16 +12,19 @@ from sfftcore.image import Array
 RADIUS = 20
 LEVELS = 64  # Grey levels: enough for the eye, and they pack far better than 256.
 PALETTE = bytes([*np.linspace(0, 255, LEVELS).astype(int).repeat(3).tolist(), 40, 70, 130])
-SCORE_RANGE = 6
+LEAST_RANGE = 6  # Sigmas from grey to white, unless the candidate is stronger.
 
 
 def strip(reference: Array, science: Array, difference: Array, error: Array, score: Array) -> str:
     """A data URL of the four stamps side by side."""
-    sigma, middle = _quantile(error, 0.5) or 1.0, len(error) // 2
+    sigma = _quantile(error, 0.5) or 1.0
     inputs = _stretched(np.hstack([reference, science]), sigma)
-    peak = max(6, abs(difference[middle, middle]) / sigma)
-    signed = 0.5 + np.arcsinh(difference / sigma / 3) / np.arcsinh(peak / 3) / 2
-    return _packed(np.hstack([inputs, signed, 0.5 + score / SCORE_RANGE / 2]))
+    return _packed(np.hstack([inputs, _signed(difference / sigma), _signed(score)]))
+
+
+def _signed(sigmas: Array) -> Array:
+    peak = max(LEAST_RANGE, abs(sigmas[len(sigmas) // 2, len(sigmas) // 2]))
+    return 0.5 + np.arcsinh(sigmas / 3) / np.arcsinh(peak / 3) / 2
 
 
 def frames(exposures: Sequence[Array]) -> str:
