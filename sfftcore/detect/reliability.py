@@ -45,7 +45,10 @@ WITNESS_SIGMA = 3  # In an independent image, from which it counts against a def
 HOPELESS, LIKELY = 0.05, 0.5
 FALSE_PER_MEGAPIXEL = 0.5  # Those between pass while this many false ones, or one, are expected.
 
-NOISE, REAL, DEFECT, ARTEFACT = range(4)
+# Every peak of a failed region or pair has one of these, so none of its artefacts is missed.
+FAILED_FLAGS = {"bad_region", "bad_subtraction"}
+
+NOISE, REAL, DEFECT, ARTEFACT, FAILURE = range(5)
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,7 @@ def _populations(
         (REAL, real_sizes, real * (sigma <= 0)[:, None]),
         (DEFECT, np.array([DEFECTS_PER_ARCMIN2 * arcmin2 * area_share]), power_law / 2),
         (ARTEFACT, np.array([ARTEFACTS]), power_law / 2),
+        (FAILURE, np.array([ARTEFACTS]), power_law / 2),
     ]
     return (
         np.concatenate([np.full(len(sizes), kind) for kind, sizes, _ in parts]),
@@ -139,11 +143,14 @@ def _odds(evidence: Evidence) -> Array:
     shape = np.exp(np.minimum(tempered / 2, np.log(MAX_DEFECT_ODDS)))
     witness = np.fmax(abs(evidence.witness), WITNESS_SIGMA - 1)
     alone = special.ndtr(-witness) / special.ndtr(1 - WITNESS_SIGMA)
-    odds = np.ones((len(flagged), 4))
+    failed = np.array([bool(FAILED_FLAGS & set(flags)) for flags in evidence.flags], bool)
+    odds = np.ones((len(flagged), 5))
+    odds[:, FAILURE] = 0
     odds[:, DEFECT] = np.where(np.isnan(shape), DEFECT_MISSED, shape) * alone
     odds[:, ARTEFACT] = ARTEFACT_MISSED * alone
-    odds[flagged] = NOISE_FLAGGED, REAL_FLAGGED, 0, 1
-    odds[sharp] = NOISE_FLAGGED, REAL_FLAGGED, 1, 0
+    odds[flagged] = NOISE_FLAGGED, REAL_FLAGGED, 0, 1, 0
+    odds[sharp] = NOISE_FLAGGED, REAL_FLAGGED, 1, 0, 0
+    odds[failed] = NOISE_FLAGGED, REAL_FLAGGED, 0, 0, 1
     return odds
 
 

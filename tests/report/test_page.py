@@ -120,6 +120,7 @@ def test_a_partial_pair_shows_where_it_failed(page, survey, pair):
     survey.run()
     page.goto((survey.results / "report.html").as_uri())
     assert page.inner_text("#view-overview .partial") == "partial"
+    assert page.locator(".best").count() == 1  # The transient, which lies in the sound part.
     page.click(".caution a")
     page.wait_for_selector(".regions")
     assert "the noise exceeds the errors" in page.inner_text(".regions")
