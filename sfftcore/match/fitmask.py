@@ -13,6 +13,7 @@ from sfftcore.psf import measure
 
 HARMLESS_HOLE = 4  # Missing pixels in a group this small are filled well enough to fit across.
 SATURATED_SIGMA = 100  # A hole whose rim is this bright is taken to be saturation.
+SCALE_SIGMA = 10  # Fainter peaks may be noise, which is brighter in the epoch that it is found in.
 LARGEST_CORE = 2_000  # More missing pixels together are a gap or an edge.
 NEAR_MISSING_PIXELS = 3
 REJECTED_PERCENT = (
@@ -100,13 +101,13 @@ def _changed(
     objects = found.objects
     radii = sources.kron_radii(image, objects)
     here, there = (sources.aperture_sums(each, objects, radii) for each in (image, twin))
+    alone = other.segments[objects["ypeak"], objects["xpeak"]] == 0
     # Relative to the bright sources, so that an error in a zero point does not empty the mask.
-    bright = (here >= np.median(here)) & (here > 0) & (there > 0) if len(here) else here > 0
+    bright = ~alone & (objects["peak"] > SCALE_SIGMA) & (here > 0) & (there > 0)
     if bright.sum() >= 5:
         there = there * np.median(here[bright] / there[bright])
     limit = 10 ** (0.4 * options.max_change_mag)
     differs = (here > limit * there) | (there > limit * here)
-    alone = other.segments[objects["ypeak"], objects["xpeak"]] == 0
     return (objects["flag"] == 0) & (alone | differs)
 
 

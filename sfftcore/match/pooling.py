@@ -23,6 +23,7 @@ SCALE_SCATTER = 0.003
 AGREEING_SOURCES = 5  # So many can show that the calibration is wrong.
 STEADY = 0.01  # Of its core: the half-width of the Cauchy prior on a source's change.
 VARIABLE_SIGMA = 4  # A change is counted if it exceeds this many of those, and of its own error.
+CHANGED_SHARE = 0.15  # No error of a PSF or of the calibration changes one source's flux by more.
 NOISE_TRUST = 0.8  # Errors are good to 10%, and allowing for too much noise is the worse fault.
 ROUNDS = 3  # Of reweighting, before the prior is chosen and again after.
 
@@ -109,7 +110,18 @@ class Problem:
         # Never more than the errors say, or a lone source would be the measure of itself.
         usual = min(np.median(misfit / pixels), 1)
         self.weights = 1 / (1 + np.maximum(misfit - usual * pixels, 0) / self.terms)
+        if self.protect:
+            self.weights /= 1 + self._own_scale(local) ** 4
         self._allow_for_noise(local)
+
+    def _own_scale(self, local: DeviceArray) -> Array:
+        """How far each source's flux has changed beyond its points, over what a constant one's may.
+
+        A lensed supernova has more images than a source has points, and would pull the scale.
+        """
+        precision = self.backend.to_host(self.normal[:, -1, -1]).clip(1e-9)
+        pull = self.backend.to_host(self.side[:, -1:] - self.normal[:, -1:] @ local)[:, 0, 0]
+        return pull / np.hypot(VARIABLE_SIGMA * precision**0.5, CHANGED_SHARE * precision)
 
     def _allow_for_noise(self, local: DeviceArray) -> None:
         """The reference's noise holds the kernel back at the identity. Move that to the last kernel.
