@@ -22,8 +22,8 @@ RINGS, SPIKES = (0, RADIUS_IN_FWHM), (RADIUS_IN_FWHM, 30)
 # pair's, of which little is known.
 ROUGHNESS_DEX, STAR_DEX, PAIR_DEX = np.arange(-2, 0.4, 0.2), 0.3, 0.7
 STUDENT, SECTORS = 3, 10  # The rings' residuals: their degrees of freedom, and their parts.
-# Far spikes are patchy, so their size is judged by this quantile, and never put below the next.
-SPIKE_QUANTILE, LEAST_SPIKES = 0.95, 0.1
+# Far spikes are patchy, so their variance is twice this quantile's, within these bounds of `wing`'s.
+SPIKE_QUANTILE, SPIKE_RANGE = 0.95, (0.01, 4)
 MIN_SPIKE_PIXELS = 500
 
 
@@ -123,4 +123,4 @@ def spike_variance(stars: Array, flux: Array, variance: Array, fwhm: float) -> A
         return spikes
     # A Gaussian's square has this quantile at 3.84 times its variance.
     excess = stats.sample((flux[telling] ** 2 - 3.84 * variance[telling]) / spikes[telling])
-    return spikes * np.float32(np.clip(np.quantile(excess, SPIKE_QUANTILE), LEAST_SPIKES**2, 1))
+    return spikes * np.float32(np.clip(2 * np.quantile(excess, SPIKE_QUANTILE), *SPIKE_RANGE))
