@@ -1,6 +1,6 @@
 """Cross-convolution (equation 20), after filling the pixels that have no data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -14,6 +14,9 @@ from sfftcore.psfmap import PsfMap
 IDENTITY = np.ones((1, 1))
 WHITENING_RADIUS = 40  # Pixels. What this truncation leaves is whitened later, cell by cell.
 WHITENING_GRID = 256
+# Drizzled sources hold some light at frequencies that no PSF passes, where a PSF's phase is noise.
+# Letting this much through unchanged makes the difference a plain one there.
+PASSED = 0.01
 FADE = 16  # Pixels past the data within which an image falls to zero.
 HOLE_FILL_BOX = 5  # Holes in both images up to about this size take the mean of their rim.
 
@@ -36,7 +39,9 @@ class Filters:
         """`on_reference` and `on_science` at each place."""
         if self.on_science.size == 1:
             return PsfMap.constant(IDENTITY), PsfMap.constant(IDENTITY)
-        return pair.science.psfs, pair.reference.psfs
+        if self.whitening.size == 1:
+            return pair.science.psfs, pair.reference.psfs
+        return _with_floor(pair.science.psfs), _with_floor(pair.reference.psfs)
 
     def point_source(self, pair: Pair, backend: Backend) -> Array:
         """The image of a new point source after these filters."""
@@ -57,6 +62,12 @@ class Filters:
         trim = len(stamp) // 2 - WHITENING_RADIUS
         stamp = stamp[trim:-trim, trim:-trim] * lag_window(WHITENING_RADIUS)
         return Filters(self.on_reference, self.on_science, stamp / stamp.sum())
+
+
+def _with_floor(psfs: PsfMap) -> PsfMap:
+    stamps, middle = psfs.stamps * (1 - PASSED), psfs.stamps.shape[-1] // 2
+    stamps[:, middle, middle] += PASSED * psfs.stamps.sum(axis=(1, 2))
+    return replace(psfs, stamps=stamps)
 
 
 def lag_window(radius: int) -> Array:

@@ -16,8 +16,10 @@ from sfftcore.image import Array, Box, add_stamp, cut
 from sfftcore.match.brightstars import CORE_IN_FWHM, RADIUS_IN_FWHM, wing
 from sfftcore.psf import measure
 
-HALF_WIDTH_IN_FWHM = 1.5  # A wider kernel could take away a transient beside its star.
-PRIOR = 0.05  # The expected size of a pixel of a star's kernel, at its centre.
+# A wider kernel could take away a transient beside its star. Aliasing spreads over a few pixels.
+HALF_WIDTH_IN_FWHM, MIN_HALF_WIDTH = 1.5, 4
+# The expected size of a star's kernel in its central pixels. It grows in a PSF of fewer pixels.
+PRIOR, SAMPLED_FWHM = 0.05, 2.4
 MIN_GAIN = 1  # Chi-squared gained for each of the kernel's pixels; noise alone gains less.
 MAX_KERNELS = 100  # For a frame. They go to the stars with the largest residuals.
 NEIGHBOUR_SIGMA, MAX_NEIGHBOURS = 5, 3  # A peak so far above a star's speckles is not one of them.
@@ -51,7 +53,7 @@ def fit_stars(
 ) -> list[StarKernel]:
     """Kernels for those `stars` (rows of x, y, flux) whose `residual` is more than noise."""
     fwhm, residual = measure.fwhm(psf), residual.copy()
-    side = 2 * round(HALF_WIDTH_IN_FWHM * fwhm) + 1
+    side = 2 * max(round(HALF_WIDTH_IN_FWHM * fwhm), MIN_HALF_WIDTH) + 1
     radius = round(RADIUS_IN_FWHM * fwhm)
     blanks = [StarKernel(int(x), int(y), radius, np.zeros((side, side))) for x, y, _ in stars]
     point = measure.core(psf, radius + side // 2)
@@ -92,6 +94,7 @@ def _fit(
     terms = np.concatenate([np.delete(shifts, middle, 0) - shifts[middle], free])
     design = xp.asarray(terms * weight).reshape(len(terms), -1)
     prior = (1 + (np.delete(measure.radii((side, side)), middle) / fwhm) ** 2) ** 2 / PRIOR**2
+    prior *= min(fwhm / SAMPLED_FWHM, 1) ** 4
     normal, vector = design @ design.T, design @ xp.asarray(residual * weight).ravel()
     own = slice(len(prior), None)
     normal += xp.diag(xp.concatenate([xp.asarray(prior), 1e-9 * xp.diag(normal)[own] + 1e-30]))
