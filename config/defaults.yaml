@@ -58,7 +58,7 @@ decorrelation:
   margin: 56
 noise:
   method: montecarlo
-  samples: 8
+  samples: 2
   control: true
   calibrate: true
 tiles:

@@ -1,7 +1,7 @@
 """Convolution with a centred stamp, and its transfer function on any grid."""
 
 import numpy as np
-from scipy.fft import next_fast_len
+from scipy.fft import irfft2, next_fast_len, rfft2
 
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.image import Array
@@ -63,3 +63,23 @@ def half_plane_sum(values: DeviceArray) -> DeviceArray:
         2 * values.sum(axis=(-2, -1)) - values[..., 0].sum(axis=-1) - values[..., -1].sum(axis=-1)
     )
     return (total / values.shape[-2] ** 2)[..., None, None]
+
+
+class Movable:
+    """Stamps that are `shifted` many times, and so keep their transforms."""
+
+    def __init__(self, stamps: Array) -> None:
+        self.side, self.size = stamps.shape[-1], next_fast_len(stamps.shape[-1], real=True)
+        self.spectra = rfft2(stamps.astype(np.float32), (self.size,) * 2)
+
+    def moved(self, dx: float, dy: float, amounts: Array | None = None) -> Array:
+        """The one stamp, or the sum of these `amounts` of several."""
+        spectrum = (
+            self.spectra if amounts is None else np.tensordot(np.float32(amounts), self.spectra, 1)
+        )
+        along_x, along_y = (
+            np.exp(-2j * np.pi * d * f(self.size)).astype(np.complex64)
+            for d, f in ((dx, np.fft.rfftfreq), (dy, np.fft.fftfreq))
+        )
+        image = irfft2(spectrum * along_x * along_y[:, None], (self.size,) * 2)
+        return image[: self.side, : self.side]

@@ -1,6 +1,6 @@
 """Robust statistics of images."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -120,22 +120,20 @@ def weighted_median(values_and_weights: Sequence[tuple[float, float]], default: 
     return usable[int(np.searchsorted(cumulative, cumulative[-1] / 2))][0]
 
 
-def interpolated(image: Array, x: float, y: float) -> Callable[[Array, Array], Array]:
-    """A function that gives a well-sampled image on a lattice [y, x] of places near x, y."""
-    box = Box.around(x, y, LANCZOS + 1)
-    stamp = np.nan_to_num(cut(image, box).astype(float))
+def _lanczos(places: Array) -> Array:
+    """The weights that interpolate at these offsets from the middle of a small stamp."""
+    distance = np.subtract.outer(places, np.arange(-LANCZOS - 1, LANCZOS + 2))
+    values = np.sinc(distance) * np.sinc(distance / LANCZOS) * (np.abs(distance) < LANCZOS)
+    return values / values.sum(axis=1, keepdims=True)
 
-    def weights(places: Array, start: int) -> Array:
-        distance = np.subtract.outer(np.atleast_1d(places), start + np.arange(len(stamp)))
-        values = np.sinc(distance) * np.sinc(distance / LANCZOS) * (np.abs(distance) < LANCZOS)
-        return values / values.sum(axis=1, keepdims=True)
 
-    return lambda xs, ys: weights(ys, box.y0) @ stamp @ weights(xs, box.x0).T
+_FINE = np.linspace(-1, 1, 81)
+_FINE_WEIGHTS = _lanczos(_FINE)
 
 
 def subpixel_peak(image: Array, x: int, y: int) -> tuple[float, float, float]:
     """The offset in x and y, and the value, of the extremum within a pixel of this one."""
-    offsets = np.linspace(-1, 1, 81)
-    fine = interpolated(image, x, y)(x + offsets, y + offsets)
-    row, column = np.unravel_index((fine * np.sign(image[y, x])).argmax(), fine.shape)
-    return float(offsets[column]), float(offsets[row]), float(fine[row, column])
+    stamp = np.nan_to_num(cut(image, Box.around(x, y, LANCZOS + 1)).astype(float))
+    fine = _FINE_WEIGHTS @ stamp @ _FINE_WEIGHTS.T
+    row, column = divmod(int((fine * np.sign(image[y, x])).argmax()), len(fine))
+    return float(_FINE[column]), float(_FINE[row]), float(fine[row, column])

@@ -10,7 +10,7 @@ from functools import cache, cached_property
 import numpy as np
 import scipy.fft
 
-from sfftcore.fourier import shifted, wrap
+from sfftcore.fourier import Movable, wrap
 from sfftcore.image import Array, Box
 from sfftcore.psf import measure
 from sfftcore.psf.modes import Modes, frequencies
@@ -101,14 +101,13 @@ class PointFitter:
         return found
 
     @cached_property
-    def _images(self) -> tuple[Array, Array]:
+    def _images(self) -> Movable:
         side = len(self.response)
-        return self.response, np.fft.irfft2(
-            np.fft.rfft2(self.response) * self.modes.on(side)[0], (side, side)
-        )
+        blur = np.fft.irfft2(np.fft.rfft2(self.response) * self.modes.on(side)[0], (side, side))
+        return Movable(np.array([self.response, blur]))
 
     def image(self, source: np.void) -> tuple[Array, Box]:
         """A source on the map, and where."""
-        (plain, blur), x, y = self._images, source["x"], source["y"]
-        stamp = shifted(source["flux"] * plain - source["blur"] * blur, x - round(x), y - round(y))
-        return stamp, Box.around(x, y, len(plain) // 2)
+        x, y, amounts = source["x"], source["y"], np.array([source["flux"], -source["blur"]])
+        stamp = self._images.moved(x - round(x), y - round(y), amounts)
+        return stamp, Box.around(x, y, len(stamp) // 2)

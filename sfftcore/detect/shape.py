@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from sfftcore import backend, stats
+from sfftcore import backend
 from sfftcore.detect.score import Score, noise_spectrum
 from sfftcore.detect.search import Found, distances
-from sfftcore.fourier import half_plane_sum, shifted, transfer
+from sfftcore.fourier import Movable, half_plane_sum, transfer
 from sfftcore.image import Array, Box, add_stamp, cut
 from sfftcore.psf import measure
 from sfftcore.psf.modes import Modes
@@ -62,16 +62,23 @@ class ShapeTest:
         # After it, the noise of a pixel is that of the fitted flux.
         held = half_plane_sum(transfer(score.covariance, self.size, host).real / noise)
         self.whitening = (noise * powers[0] * held) ** -0.5
+        # The inverse transform, at quarter pixels within one of a stamp's middle.
+        near = 2j * np.pi * (self.size // 2 + np.linspace(-1, 1, 9))
+        rows, columns = (
+            np.exp(np.outer(near, fy)),
+            np.exp(np.outer(fx, near)) * (1 + (fx > 0))[:, None],
+        )
+        self.around_middle = rows.astype(np.complex64), columns.astype(np.complex64)
         edge = np.clip(np.hanning(self.size) * 2, 0, 1)
         self.window = np.outer(edge, edge).astype(np.float32)
         self.core = measure.radii((self.size + 1,) * 2)[:-1, :-1] < FIT_IN_FWHM * fwhm
-        self.psf, self.left = measure.core(score.psf, self.size // 2), difference.copy()
+        self.psf, self.left = Movable(measure.core(score.psf, self.size // 2)), difference.copy()
         for source in found.sources:
             self._add(self.left, Box.of(difference.shape), source, -1)
 
     def _add(self, image: Array, area: Box, source: np.void, sign: int) -> None:
         x, y = source["x"], source["y"]
-        stamp = sign * source["flux"] * shifted(self.psf, x - round(x), y - round(y))
+        stamp = sign * source["flux"] * self.psf.moved(x - round(x), y - round(y))
         add_stamp(image, stamp, Box.around(x, y, self.size // 2).relative_to(area))
 
     def _spectrum(self, stamp: Array) -> Array:
@@ -92,11 +99,9 @@ class ShapeTest:
         later = (rounds > rounds[n]) & (distances(sources, source) < middle)
         for each in (source, *sources[later]):
             self._add(stamp, box, each, 1)
-        maps = scipy.fft.irfft2(self._spectrum(stamp * np.sign(snr)) * self.filters)
-        near = middle + np.linspace(-1, 1, 9)
-        point, bluer, sharp, broad, *hot = (
-            max(stats.interpolated(m, middle, middle)(near, near).max(), 1e-30) for m in maps
-        )
+        rows, columns = self.around_middle
+        maps = (rows @ (self._spectrum(stamp * np.sign(snr)) * self.filters) @ columns).real
+        point, bluer, sharp, broad, *hot = maps.max(axis=(1, 2)).clip(1e-30).astype(float)
         return Shape(
             ((max(sharp, *hot) / max(point, bluer)) ** 2 - 1) * snr**2,
             ((broad / point) ** 2 - 1) * snr**2,

@@ -7,15 +7,16 @@ from scipy import ndimage
 
 from sfftcore import stats
 from sfftcore.backend import Backend, DeviceArray
-from sfftcore.fourier import convolve, stamp_of, transfer
+from sfftcore.fourier import convolve, stamp_of, transfer, wrap
 from sfftcore.image import Array, Box, Pair
+from sfftcore.psf import measure
 from sfftcore.psfmap import PsfMap
 
 IDENTITY = np.ones((1, 1))
 WHITENING_RADIUS = 40  # Pixels. What this truncation leaves is whitened later, cell by cell.
 WHITENING_GRID = 256
 # Drizzled sources hold some light at frequencies that no PSF passes, where a PSF's phase is noise.
-# Letting this much through unchanged makes the difference a plain one there.
+# Where the PSFs pass less than this, as much goes through unchanged: the difference is a plain one.
 PASSED = 0.01
 FADE = 16  # Pixels past the data within which an image falls to zero.
 HOLE_FILL_BOX = 5  # Holes in both images up to about this size take the mean of their rim.
@@ -41,7 +42,12 @@ class Filters:
             return PsfMap.constant(IDENTITY), PsfMap.constant(IDENTITY)
         if self.whitening.size == 1:
             return pair.science.psfs, pair.reference.psfs
-        return _with_floor(pair.science.psfs), _with_floor(pair.reference.psfs)
+        spectra = (
+            np.fft.rfft2(wrap(f.psf, (WHITENING_GRID,) * 2)) for f in (pair.science, pair.reference)
+        )
+        power = sum(abs(each) ** 2 for each in spectra) / 2
+        rest = np.fft.fftshift(np.fft.irfft2(PASSED * np.exp(-power / PASSED**2)))[1:, 1:]
+        return _with(rest, pair.science.psfs), _with(rest, pair.reference.psfs)
 
     def point_source(self, pair: Pair, backend: Backend) -> Array:
         """The image of a new point source after these filters."""
@@ -64,10 +70,14 @@ class Filters:
         return Filters(self.on_reference, self.on_science, stamp / stamp.sum())
 
 
-def _with_floor(psfs: PsfMap) -> PsfMap:
-    stamps, middle = psfs.stamps * (1 - PASSED), psfs.stamps.shape[-1] // 2
-    stamps[:, middle, middle] += PASSED * psfs.stamps.sum(axis=(1, 2))
-    return replace(psfs, stamps=stamps)
+def _with(stamp: Array, psfs: PsfMap) -> PsfMap:
+    """The PSFs with the middle of this stamp added."""
+    radius = psfs.stamps.shape[-1] // 2
+    stamp = measure.core(stamp, radius) * lag_window(radius)
+    stamp -= stamp.sum() * psfs.stamps[0] / psfs.stamps[0].sum()
+    return replace(
+        psfs, stamps=psfs.stamps + np.multiply.outer(psfs.stamps.sum(axis=(1, 2)), stamp)
+    )
 
 
 def lag_window(radius: int) -> Array:

@@ -21,6 +21,9 @@ HALF_WIDTH_IN_FWHM, MIN_HALF_WIDTH = 1.5, 4
 # The expected size of a star's kernel in its central pixels. It grows in a PSF of fewer pixels.
 PRIOR, SAMPLED_FWHM = 0.05, 2.4
 MIN_GAIN = 1  # Chi-squared gained for each of the kernel's pixels; noise alone gains less.
+TRANSIENT_LEFT = (
+    0.3  # One point source leaves less of a transient, and half of a shift's two lobes.
+)
 MAX_KERNELS = 100  # For a frame. They go to the stars with the largest residuals.
 NEIGHBOUR_SIGMA, MAX_NEIGHBOURS = 5, 3  # A peak so far above a star's speckles is not one of them.
 
@@ -59,12 +62,17 @@ def fit_stars(
     point = measure.core(psf, radius + side // 2)
 
     def excess(star: StarKernel) -> float:
-        """The chi-squared beyond the noise, and beyond a change of flux."""
+        """The chi-squared beyond the noise and a change of flux; none if a transient explains it."""
         stamp, weight = _stamp(residual, sigma, star)
-        if weight.any():
-            stamp -= point * (stamp * point * weight**2).sum() / ((point * weight) ** 2).sum()
-        values = (stamp * weight)[weight > 0]
-        return float(values @ values - values.size * min(stats.width(values), 1) ** 2)
+        if not weight.any():
+            return 0.0
+        left = _left(stamp, weight, [point])
+        if left > MIN_GAIN * side**2:
+            height = _point_heights(stamp, point, fwhm) * weight
+            row, column = np.unravel_index(height.argmax(), height.shape)
+            if _left(stamp, weight, _point_at(height, column, row, point)) < TRANSIENT_LEFT * left:
+                return 0.0
+        return left
 
     fitted = []
     ranked = sorted(((excess(star), n) for n, star in enumerate(blanks)), reverse=True)
@@ -77,6 +85,13 @@ def fit_stars(
             add_stamp(residual, -star.model(light), star.box)
             fitted.append(star)
     return fitted
+
+
+def _left(stamp: Array, weight: Array, terms: list[Array]) -> float:
+    """The chi-squared that these terms leave beyond the noise."""
+    design, values = (np.array(terms) * weight)[:, weight > 0].T, (stamp * weight)[weight > 0]
+    values = values - design @ np.linalg.lstsq(design.T @ design, values @ design)[0]
+    return float(values @ values - values.size * min(stats.width(values), 1) ** 2)
 
 
 def _stamp(residual: Array, sigma: Array, star: StarKernel) -> tuple[Array, Array]:
@@ -112,8 +127,7 @@ def _fit(
 
 def _neighbours(residual: Array, weight: Array, point: Array, fwhm: float) -> list[Array]:
     """Images, with their slopes, of the point sources that stand out of a star's residuals."""
-    sharp = measure.core(point, int(2 * fwhm))
-    height = abs(ndimage.correlate(residual, sharp - sharp.mean(), mode="constant"))
+    height = _point_heights(residual, point, fwhm)
     distance = measure.radii(residual.shape) / fwhm
     rings, profile = (distance > CORE_IN_FWHM) & (distance < RADIUS_IN_FWHM), wing(distance)
     sigma = np.maximum(
@@ -121,12 +135,20 @@ def _neighbours(residual: Array, weight: Array, point: Array, fwhm: float) -> li
     ) * (2 / stats.IQR_PER_SIGMA)
     peaks = (height == ndimage.maximum_filter(height, 2 * int(fwhm) + 1)) & (weight > 0)
     y, x = np.nonzero(peaks & (distance > CORE_IN_FWHM) & (height > NEIGHBOUR_SIGMA * sigma))
-    images = []
-    for n in np.argsort(-height[y, x])[:MAX_NEIGHBOURS]:
-        dx, dy, _ = stats.subpixel_peak(height, x[n], y[n])
-        image = shifted(point, x[n] + dx - len(point) // 2, y[n] + dy - len(point) // 2)
-        images += [image, *np.gradient(image)]
-    return images
+    highest = np.argsort(-height[y, x])[:MAX_NEIGHBOURS]
+    return [image for n in highest for image in _point_at(height, x[n], y[n], point)]
+
+
+def _point_heights(residual: Array, point: Array, fwhm: float) -> Array:
+    sharp = measure.core(point, int(2 * fwhm))
+    return abs(ndimage.correlate(residual, sharp - sharp.mean(), mode="constant"))
+
+
+def _point_at(height: Array, x: int, y: int, point: Array) -> list[Array]:
+    """The point source at this peak, and its slopes."""
+    dx, dy, _ = stats.subpixel_peak(height, x, y)
+    image = shifted(point, x + dx - len(point) // 2, y + dy - len(point) // 2)
+    return [image, *np.gradient(image)]
 
 
 def subtract_stars(
