@@ -157,12 +157,12 @@ properties:
       penalize_center: {type: boolean, description: Keep the Laplacian's five central rows.}
       protect_variables:
         type: boolean
-        description: In the whitened fit, take variable point sources off their hosts first.
+        description: In the whitened fit, let each source hold a point source that has changed, so that it cannot bend the kernel.
       star_kernels:
         type: boolean
         description: >-
           In the whitened fit, give each bright star a small zero-sum kernel of its own. This removes
-          its speckle and its proper motion from the difference, and keeps its change of flux.
+          its core's residuals and its proper motion from the difference, and keeps its change of flux.
       tolerance:
         type: number
         exclusiveMinimum: 0
@@ -205,7 +205,7 @@ properties:
         type: integer
         minimum: 2
         maximum: 1000000
-        description: Monte Carlo samples. Without `control`, each pixel's error is off by 1 / sqrt(2 samples).
+        description: Monte Carlo samples. Without `control` the default is 1024, and each pixel's error is off by 1 / sqrt(2 samples).
       control:
         type: boolean
         description: Start from the exact errors of independent pixels, and sample only what their correlation adds.

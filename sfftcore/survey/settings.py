@@ -208,7 +208,9 @@ def resolve(given: Settings, folder: Path) -> Settings:
     if given.get("preset") == "paper":
         defaults = merged(defaults, shipped("paper"))
     settings = merged(defaults, given)
-    kernel = settings["kernel"]
+    kernel, noise = settings["kernel"], settings["noise"]
+    if not noise["control"] and "samples" not in given.get("noise", {}):
+        noise["samples"] = shipped("paper")["noise"]["samples"]
     if kernel["objective"] == "auto":
         numbered = not isinstance(kernel["regularization"], str)
         of_paper = numbered or kernel["regularization_weights"] or kernel["penalize_center"]
