@@ -15,6 +15,8 @@ ALIKE = 2.0  # The ratio of fluxes within which two sources can be one defect.
 MAX_SOURCES = 400
 MIN_REPEATS = 3  # Of an offset, and of offsets: two sources side by side are not yet a pattern.
 CHANCE = 0.01  # That a frame shows an offset by accident.
+# In tolerances. A crowd, or a shaken grid, shares its offsets with these around them; dithers do not.
+SURROUNDINGS = 3, 8, 30
 LATTICE_SHARE = 0.3  # If more of an offset's pairs follow on from another, they are a grid.
 PARTNER_CHANCE = 0.03  # That noise is taken for one partner. It takes two.
 
@@ -31,18 +33,17 @@ def shown_offsets(sources: Array, area: float, fwhm: float) -> list[complex]:
     steps = steps[first, second]
     tree = KDTree(np.column_stack([steps.real, steps.imag]))
     counts = tree.query_ball_point(tree.data, TOLERANCE, return_length=True)
-    # Sources that crowd together have short offsets in common by chance.
-    wide = tree.query_ball_point(
-        tree.data[counts >= MIN_REPEATS], 30 * TOLERANCE, return_length=True
-    )
     expected = np.full(len(steps), alike.sum() * np.pi * TOLERANCE**2 / area)
-    expected[counts >= MIN_REPEATS] = np.maximum(expected[counts >= MIN_REPEATS], wide / 30**2)
-    real = (counts >= MIN_REPEATS) & (gammainc(counts - 1, expected) < 2 * CHANCE / len(steps))
+    often = counts >= MIN_REPEATS
+    for reach in SURROUNDINGS:
+        around = tree.query_ball_point(tree.data[often], reach * TOLERANCE, return_length=True)
+        expected[often] = np.maximum(expected[often], (around - counts[often]) / (reach**2 - 1))
+    real = often & (gammainc(counts - 1, expected) < 2 * CHANCE / len(steps))
     offsets: list[complex] = []
     for n in sorted(np.flatnonzero(real), key=lambda n: -counts[n]):
         if all(min(abs(steps[n] - each), abs(steps[n] + each)) > 2 * TOLERANCE for each in offsets):
-            same = abs(steps - steps[n]) < TOLERANCE
-            if np.isin(second[same], first[same]).mean() > LATTICE_SHARE:
+            same, near = (abs(steps - steps[n]) < k * TOLERANCE for k in (1, SURROUNDINGS[0]))
+            if np.isin(second[same], first[near]).mean() > LATTICE_SHARE:
                 return []
             offsets.append(steps[same].mean())
     return offsets if len(offsets) >= MIN_REPEATS else []
