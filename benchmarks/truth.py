@@ -21,6 +21,10 @@ from sfftcore.simulate.skies import SKIES, Sky
 
 FOUND_ARCSEC, FALSE_ARCSEC = 0.06, 0.2
 BLOTCH_BOX = 32
+GLARE_NJY, GLARE_ARCSEC = (
+    5000,
+    2.0,
+)  # So bright a change fills boxes with its own wings this far out.
 CANDIDATES = "results/main/candidates.ecsv"
 
 
@@ -100,6 +104,10 @@ def judge_sky(folder: Path, kind: str, seed: int) -> tuple[Sky, Found, dict[str,
     run_workflow(folder, {"epochs": "epochs.tsv"}, CANDIDATES)
     found = Found.among(Table.read(folder / CANDIDATES), sky.changes)
     quality = read_json(pair_folder(folder) / "quality.json")
+    snr = fits.getdata(pair_folder(folder) / "difference.fits", "SNR")
+    east, north = dithers.VISITS[0].mosaic.place(*np.indices(snr.shape)[::-1])
+    for change in (each for each in sky.changes if abs(each.flux_njy) > GLARE_NJY):
+        snr[np.hypot(east - change.east, north - change.north) < GLARE_ARCSEC] = np.nan
     figures = {
         "verdict": quality["verdict"],
         "changes": len(sky.changes),
@@ -107,7 +115,7 @@ def judge_sky(folder: Path, kind: str, seed: int) -> tuple[Sky, Found, dict[str,
         "false": found.false,
         "bias": found.bias,
         "pull": found.pull,
-        "blotches": blotches(fits.getdata(pair_folder(folder) / "difference.fits", "SNR")),
+        "blotches": blotches(snr),
         "depth": quality["depth_5sigma"],
         "depth_lost": float(magnitude(5 * dithers.least_error(sky))) - quality["depth_5sigma"],
     }

@@ -13,7 +13,7 @@ from dataclasses import replace
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from helpers import Survey, command, expose, galaxies
+from helpers import Survey, command, expose
 from same_results import assert_identical, products
 
 from sfftcore.io.files import atomic
@@ -139,14 +139,14 @@ def test_a_second_run_on_one_results_folder_is_turned_away(survey, pair, undistu
 def test_one_failing_pair_does_not_stop_the_others_and_a_bad_one_says_so(survey, pair):
     survey.add_pair(pair)
     survey.add("03", replace(pair.science, image=1.5 * pair.science.image))
-    # A telescope without a PSF model, in a field without stars: only the pixels can tell.
+    # A telescope without a PSF model, in a field without sources: only the pixels can tell.
     survey.add(
         "04",
-        expose(galaxies(7, 2), 0, 5),
+        expose([], 0, 5),
         keywords={"TELESCOP": "VLT", "INSTRUME": "HAWKI"},
         psf="",
     )
-    result = survey.run(check=False)
+    result, cause = survey.run(check=False), "to estimate a PSF from"
     assert result.returncode != 0 and "Traceback" not in result.text
     assert "FAILED align main F200W 04" in result.text and "01__03: BAD SUBTRACTION" in result.text
     assert result.text.splitlines()[-1].lstrip().startswith("FAILED align")
@@ -159,9 +159,9 @@ def test_one_failing_pair_does_not_stop_the_others_and_a_bad_one_says_so(survey,
     )
     merged = Table.read(survey.results / "main/candidates.ecsv")
     assert merged["passed"].sum() == 1 and merged.meta["missing_pairs"] == ["main F200W 01__04"]
-    assert "clean stars to build a PSF" in (survey.results / "report.html").read_text()
+    assert cause in (survey.results / "report.html").read_text()
 
     survey.rows[-1]["psf"] = survey.rows[0]["psf"]
     survey.run()
     assert "missing_pairs" not in Table.read(survey.results / "main/candidates.ecsv").meta
-    assert "clean stars to build a PSF" not in (survey.results / "report.html").read_text()
+    assert cause not in (survey.results / "report.html").read_text()

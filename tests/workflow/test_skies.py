@@ -20,7 +20,8 @@ CLEAN = {"false": (0, 2), "blotches": (0, 0.25), "pull": (0.7, 1.4)}
 UNBIASED = {**CLEAN, "bias": (-0.02, 0.02)}
 TARGETS = {
     "crowded": {**CLEAN, "lost": (0, 1), "depth_lost": (-0.13, 0.13)},
-    "nearby": {**CLEAN, "lost": (0, 1), "depth_lost": (-0.19, 0.19)},
+    # The depth is that of a frame's fainter half, and the photons' limit that of its median.
+    "nearby": {**CLEAN, "lost": (0, 1), "depth_lost": (-0.35, 0.19)},
     "sparse": {"false": (0, 2), "blotches": (0, 0.25), "lost": (0, 0), "bias": (-0.05, 0.05)},
     "steps": {**CLEAN, "lost": (0, 1), "false": (0, 0)},
     "shifted": {**CLEAN, "lost": (0, 1)},
