@@ -18,7 +18,7 @@ from scipy import ndimage
 
 from sfftcore.simulate.observe import grid_of
 
-pytestmark = pytest.mark.xdist_group("terminal")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("terminal")]
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +68,6 @@ def test_a_target_on_empty_sky_redoes_only_the_photometry(done):
     assert rules_in(done.run("--dry-run", **with_targets(done, "sky")).text) == {"summary", "page"}
 
 
-@pytest.mark.slow
 def test_added_and_removed_targets_end_as_a_fresh_run_does(done, tmp_path):
     survey = Survey(tmp_path / "survey")
     survey.rows = done.rows
@@ -86,7 +85,6 @@ def test_added_and_removed_targets_end_as_a_fresh_run_does(done, tmp_path):
     assert_identical(tmp_path / "kept", survey.results)  # The last fit was made with the target.
 
 
-@pytest.mark.slow
 def test_a_terminal_gets_a_bar_and_then_the_table(done):
     ours, theirs = pty.openpty()
     arguments = [sys.executable, "-m", "sfftcore.cli", "run", done.write(), "-R", "page"]
@@ -103,7 +101,6 @@ def test_a_terminal_gets_a_bar_and_then_the_table(done):
     assert re.search(r"main F200W 01__02 +good +\d\d\.\d\d +1", text) and "rule page" not in text
 
 
-@pytest.mark.slow
 def test_snakemakes_own_answers_and_refusals_reach_the_user(done):
     assert done.run("--rulegraph").stdout.startswith("digraph")
     assert "page" in rules_in(done.run("-R", "page", "--quiet", "rules").text)
@@ -113,7 +110,6 @@ def test_snakemakes_own_answers_and_refusals_reach_the_user(done):
         assert cause in result.text and len(result.text.splitlines()) < 10
 
 
-@pytest.mark.slow
 def test_a_folder_of_images_is_listed_and_planned(done, tmp_path):
     for path in done.folder.glob("*.fits"):
         shutil.copy(path, tmp_path)
@@ -121,7 +117,6 @@ def test_a_folder_of_images_is_listed_and_planned(done, tmp_path):
     assert "Wrote" not in command("run", tmp_path, "--dry-run").text
 
 
-@pytest.mark.slow
 def test_the_shortcuts_through_snakemake_change_no_plan(done):
     without = "from sfftcore import cli; import sfftcore.runner.shortcuts as s; "
     without += "s.take = lambda workflow: None; cli.main()"
@@ -133,7 +128,6 @@ def test_the_shortcuts_through_snakemake_change_no_plan(done):
     assert first == second and any("snr.0.fits" in line for line in first)
 
 
-@pytest.mark.slow
 def test_old_results_can_be_kept_and_added_to(done, pair):
     grown = Survey(done.folder)
     grown.rows = list(done.rows)
