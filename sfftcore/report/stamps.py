@@ -45,6 +45,7 @@ def _quantile(values: Array, share: float) -> float:
 
 def _stretched(image: Array, sigma: float, peak: float | None = None) -> Array:
     low = _quantile(image, 0.1)
+    sigma = max(sigma, (_quantile(image, 0.5) - low) / 2)  # Or a bright galaxy is all white.
     top = np.arcsinh(max(((peak or _quantile(image, 1)) - low) / sigma, 8))
     return (np.arcsinh((image - low) / sigma) + 0.5) / (top + 0.5)
 
