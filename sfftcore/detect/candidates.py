@@ -7,6 +7,7 @@ import numpy as np
 
 from sfftcore import stats
 from sfftcore.detect import repeats
+from sfftcore.detect.regions import rim_scatter
 from sfftcore.detect.score import Score
 from sfftcore.detect.search import CORE_ERROR, MAX_RING, Found, distances, ring_share
 from sfftcore.detect.shape import Shape, ShapeTest
@@ -14,7 +15,7 @@ from sfftcore.image import DQ, Array, Box, Pair, cut, nearest_pixel
 from sfftcore.psf import measure
 
 FLAGS = {
-    "edge": "within a few pixels of the edge or of missing data",
+    "edge": "within a few pixels of the edge or of missing data, or lost in the residuals along it",
     "saturated": "next to a hole in a very bright source",
     "bright_star": "small enough to be the residual of a nearby star",
     "dipole": "beside a peak of the other sign and a similar size, as from a shift",
@@ -57,6 +58,7 @@ class Inspection:
         test = ShapeTest(image, score, found, [each.details.drop_pixels for each in epochs])
         self.shapes = [test.of(n) for n in range(len(self.sources))]
         self.scatter = found.residual / np.sqrt(score.error**2 + found.echoes)
+        self.rim = rim_scatter(self.scatter, score.fwhm)
         self.dithers = {
             sign: [complex(*each) for each in frame.details.dithers]
             or repeats.shown_offsets(
@@ -105,8 +107,11 @@ class Inspection:
             source, dithers, self.score.flux, self.score.error, self.score.fwhm
         )
         scatter = max(self._scatter_around(x, y), shape.chi2 * (shape.chi2 > NOISY_SCATTER**2))
+        rim = self.rim[row, column]
         tests = {
-            "edge": bits & DQ.NO_DATA or (bits & DQ.NEAR_MISSING and gap),
+            "edge": bits & DQ.NO_DATA
+            or (bits & DQ.NEAR_MISSING and gap)
+            or (rim > NOISY_SCATTER and size < self.threshold * rim * source["error"]),
             "saturated": bits & DQ.SATURATED,
             "bright_star": size < HALO_SIGMA * self.score.halo[row, column],
             "dipole": self._is_dipole(source),

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
+from scipy.special import ndtri
 
 from sfftcore import stats
 from sfftcore.align.shifts import measure_shifts
 from sfftcore.detect.score import Score
-from sfftcore.image import Array, Box
+from sfftcore.image import Array, Box, cut
 
 CELL = 64
 MIN_DATA = 0.4  # Of a cell, for its level and its noise to be judged.
@@ -19,6 +20,8 @@ MIN_CELLS = 2  # One cell alone can be a single bright source, which the flags d
 SOURCE_SIGMA, SOURCE_IN_FWHM = 15, 2  # A source that can show a fault, and its radius.
 MAX_LEFT, NOISE_LEFT = 0.15, 2  # What it may leave: of itself, and in sigmas.
 VOTERS, VOTE_PIXELS = 5, 256  # A cell fails with most of its nearest sources.
+# Strips along the edge are two FWHM wide. Their residuals come in patches, which a quantile sees.
+RIM_STRIPS, RIM_QUANTILE, MIN_RIM_PIXELS = 6, 0.995, 1000
 MAX_SHIFT = 0.3  # Pixels. Past this the residuals are blamed on it.
 
 
@@ -49,6 +52,23 @@ def failed_regions(
             problems.append("shift")
         regions.append({**vars(box), "problems": problems})
     return (labels > 0).repeat(CELL, 0).repeat(CELL, 1)[: len(left), : left.shape[1]], regions
+
+
+def rim_scatter(significance: Array, fwhm: float) -> Array:
+    """At each pixel near the data's edge, the scatter of the map at that distance from it; else 0.
+
+    The wings of a source past the edge turn with the roll, and nothing is there to match them to.
+    """
+    gaps = ndimage.binary_erosion(np.isnan(significance[::2, ::2]), border_value=1)
+    gaps = np.pad(gaps, 1, constant_values=True)
+    strips = np.minimum(
+        ndimage.distance_transform_cdt(~gaps)[1:-1, 1:-1] // fwhm, RIM_STRIPS
+    ).astype(int)
+    scatter = np.zeros(RIM_STRIPS + 1, np.float32)
+    for n in range(RIM_STRIPS):
+        if (values := stats.sample(significance[::2, ::2][strips == n])).size >= MIN_RIM_PIXELS:
+            scatter[n] = np.quantile(abs(values), RIM_QUANTILE) / ndtri((1 + RIM_QUANTILE) / 2)
+    return cut(scatter[strips].repeat(2, 0).repeat(2, 1), Box.of(significance.shape))
 
 
 def _in_patches(failed: Array) -> Array:
