@@ -45,6 +45,10 @@ HALO_SIGMA = 4  # A star's spikes and speckles reach this many times their usual
 RING_IN_FWHM, NOISY_SCATTER = (1.5, 6), 1.3
 GAP_PIXELS = 25  # More missing pixels near a source are an edge. Fewer matter only under its core.
 NEAR_MISSING_REACH = 4
+CUT_STAR_PEAKS, CUT_STAR_IN_FWHM = (
+    2,
+    12,
+)  # A star that the edge cuts leaves several peaks, this far.
 
 
 class Inspection:
@@ -76,6 +80,11 @@ class Inspection:
                 self.sources[n], self.sources[spoilt & (self.found.rounds < self.found.rounds[n])]
             ):
                 flags[n].add("echo")
+        cut_off = self.sources[np.array(["edge" in each for each in flags], bool)]
+        for source, own in zip(self.sources, flags, strict=True):
+            near = cut_off[distances(cut_off, source) < CUT_STAR_IN_FWHM * self.score.fwhm]
+            if not own and (abs(near["flux"]) > abs(source["flux"])).sum() >= CUT_STAR_PEAKS:
+                own.add("echo")
         return flags
 
     @property

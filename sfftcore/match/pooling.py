@@ -21,10 +21,12 @@ FIRST_STRENGTH, FIRST_LENGTH = 3e-3, 500.0
 SCALE_ERROR = 0.02  # Of calibrated images, and the next for its change over FIRST_LENGTH.
 SCALE_SCATTER = 0.003
 AGREEING_SOURCES = 5  # So many can show that the calibration is wrong.
-STEADY = 0.01  # Of its core: the half-width of the Cauchy prior on a source's change.
+STEADY = 0.01  # Of its core: the half-width of the prior on a source's change.
 VARIABLE_SIGMA = 4  # A change is counted if it exceeds this many of those, and of its own error.
 CHANGED_SHARE = 0.15  # No error of a PSF or of the calibration changes one source's flux by more.
 NOISE_TRUST = 0.8  # Errors are good to 10%, and allowing for too much noise is the worse fault.
+LEAST_DEPARTURE = 0.1  # From the identity. A smaller one may itself come from the errors' error.
+MANY_VARIABLES = 0.1  # Of the sources.
 ROUNDS = 3  # Of reweighting, before the prior is chosen and again after.
 
 
@@ -49,6 +51,14 @@ def pool(
     problem = Problem(evidence, model, protect, stop, backend)
     prior, curve = (strength or FIRST_STRENGTH, FIRST_LENGTH), list[tuple[float, float]]()
     solution = problem.settle(problem.pilot(), prior)
+    if problem.variables > MANY_VARIABLES * len(evidence.x):
+        # A blur of compact sources also looks like a change of each. Start from that, and compare.
+        steady = Problem(evidence, model, False, stop, backend)
+        other = steady.settle(steady.pilot(), prior)
+        steady.protect, steady.changes = True, 0 * steady.changes
+        other = steady.settle(other, prior)
+        if steady.cost(other) < problem.cost(solution):
+            problem, solution = steady, other
     if strength is None and len(evidence.x) >= FOLDS:
         prior, curve = _choose(problem, solution)
     solution = problem.settle(solution, prior)
@@ -130,12 +140,28 @@ class Problem:
         """
         xp, share = self.backend.xp, self.evidence.noise_share
         mean = np.average(self.backend.to_host(local)[..., 0], 0, self.weights * share + 1e-12)
-        pull = NOISE_TRUST * self.evidence.noise_gram @ mean
+        pull = self.evidence.noise_gram @ mean
+        size = max(pull @ mean, 0) / max(self.evidence.noise_gram[-1, -1], 1e-30)
+        pull *= NOISE_TRUST * size / (size + LEAST_DEPARTURE**2)
         self.side += xp.asarray(np.outer(share, pull)[..., None])
         self.squares = self.squares + share * (pull @ mean)
 
+    def cost(self, solution: DeviceArray) -> float:
+        """The sources' robust chi-squared, with what the prior asks for their changes."""
+        evidence, local = self.evidence, self.backend.to_host(self._local(solution))[..., 0]
+        values = self.backend.xp.asarray(
+            np.column_stack([local, self.changes, -np.ones(len(local))])
+        )
+        misfit = self.backend.to_host((values[:, None] @ evidence.gram @ values[..., None]).ravel())
+        misfit = misfit - evidence.noise_share * ((local @ evidence.noise_gram) * local).sum(axis=1)
+        squares = (self.changes / STEADY) ** 2
+        prior = 2 * np.log((1 + squares) / (1 + squares / VARIABLE_SIGMA**2))
+        return float(self.terms * np.log1p(misfit.clip(0) / self.terms).sum() + prior.sum())
+
     def _precision(self) -> Array:
-        return 2 / (STEADY**2 + self.changes**2)
+        """Of each change. It fades for a large one, or many alike would still bend the kernel."""
+        squares = (self.changes / STEADY) ** 2
+        return 2 / STEADY**2 / (1 + squares) / (1 + squares / VARIABLE_SIGMA**2)
 
     def _local(self, solution: DeviceArray) -> DeviceArray:
         """[source, mode or scale, fold]: the kernel at each source."""

@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage
 
 from sfftcore.detect import verdict
+from sfftcore.detect.psffit import SOURCES
 from sfftcore.detect.regions import failed_regions
 from sfftcore.survey.settings import in_memory
 
@@ -41,7 +42,7 @@ def test_a_fault_in_a_third_of_the_frame_fails_that_third(fault, problems):
     left = np.random.default_rng(0).normal(size=SHAPE)
     left[PART] = fault(left, scene)[PART]
     score = SimpleNamespace(reference=scene, flux=left, error=sigma, fwhm=2.3)
-    failed, regions = failed_regions(score, left, sigma)
+    failed, regions = failed_regions(score, left, sigma, np.zeros(0, SOURCES))
     assert [region["problems"] for region in regions] == ([problems] if problems else [])
     assert failed[PART].all() == bool(problems) and not failed[:, :256].any()
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from helpers import CAMERA, CPU, QUICK, SKY_SIGMA, expose, galaxies
+from scipy import ndimage
 
 import sfftcore
 from sfftcore.difference import stack as stacking
@@ -79,3 +80,22 @@ def test_the_coadd_covers_the_union_and_follows_each_epochs_depth():
         np.array([2 / 0.005**2 + 1 / 0.015**2, 1 / 0.005**2 + 1 / 0.015**2, 1 / 0.015**2]) ** -0.5
     )
     np.testing.assert_allclose(errors / expected, errors[0] / expected[0], rtol=0.04)
+
+
+def test_epochs_whose_skies_differ_leave_no_step_at_an_edge():
+    frames = [expose(galaxies(), 40 * n, n) for n in range(2)]
+    frames[1].image[:] += 10 * SKY_SIGMA
+    frames[1].image[:, 128:] = np.nan
+    result = sfftcore.coadd(frames, **QUICK)
+    step = np.median(result.image[:, :120]) - np.median(result.image[:, 136:])
+    assert abs(step) < 0.3 * SKY_SIGMA
+
+
+def test_the_errors_hold_when_correlated_noise_is_smoothed_to_match_a_blurrier_epoch():
+    random, frames = np.random.default_rng(0), []
+    for wavelength, sigma in ((2.0, SKY_SIGMA), (4.0, 3 * SKY_SIGMA)):
+        noise = ndimage.gaussian_filter(random.normal(size=CAMERA.shape), 0.6)
+        psf = expose([], 0, 0, wavelength=wavelength).psf
+        frames.append(Frame(sigma * noise / noise.std(), sigma, psf))
+    result = sfftcore.coadd(frames, **QUICK)
+    assert (result.image / result.error).std() == pytest.approx(1, abs=0.04)

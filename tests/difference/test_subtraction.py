@@ -15,6 +15,7 @@ from helpers import (
     simulated_pair,
     subtract,
 )
+from scipy import ndimage
 from scipy.signal import fftconvolve
 from threadpoolctl import threadpool_limits
 
@@ -204,3 +205,19 @@ def test_an_image_less_itself_is_empty(pair, preset):
     result = subtract(Pair(pair.science, pair.science), preset=preset)
     assert abs(result.image / result.error).max() < 0.5
     assert len(result.detection.peaks) == 0
+
+
+def test_two_controlled_samples_give_the_errors_of_correlated_pixels_without_scaling():
+    random, frames = np.random.default_rng(0), []
+    for wavelength in (2.0, 3.5):
+        noise = ndimage.gaussian_filter(random.normal(size=CAMERA.shape), 0.6)
+        psf, error = expose([], 0, 0, wavelength=wavelength).psf, np.full(CAMERA.shape, 0.005, "f4")
+        frames.append(Frame(error * (noise / noise.std()).astype("f4"), error, psf))
+    sampled, exact = (
+        subtract(Pair(*frames), noise={"method": method, "calibrate": False})
+        for method in ("montecarlo", "exact")
+    )
+    assert (sampled.image / sampled.error).std() == pytest.approx(1, abs=0.04)
+    assert abs((exact.image / exact.error).std() - 1) > 0.08
+    ratio = sampled.error / exact.error
+    assert ratio.std() / ratio.mean() < (2 * 1024) ** -0.5
