@@ -139,7 +139,8 @@ def doubts(figures: Mapping[str, Any]) -> list[str]:
     if ratio > stats.NOISELESS and not 1 / MAX_NOISE_RATIO < ratio < MAX_NOISE_RATIO:
         found.append(
             f"The difference's noise is {ratio:.2f} times what the inputs' errors give (limit "
-            f"{MAX_NOISE_RATIO:g} either way). Check the error maps, and that no exposure is in both epochs."
+            f"{MAX_NOISE_RATIO:g} either way). Check the error maps and the background, "
+            "and that no exposure is in both epochs."
         )
     return found
 

@@ -86,8 +86,8 @@ def data_quality(pair: Pair, fit: Fit) -> Array:
     if fit.few_sources:
         flags |= DQ.FEW_SOURCES
     for star in fit.stars:
-        reach = Box.around(star.x, star.y, len(star.pixels) // 2) & Box.of(pair.shape)
-        flags[reach.slices] |= DQ.STAR_KERNEL
+        core = Box.around(star.x, star.y, len(star.pixels) // 2) & Box.of(pair.shape)
+        flags[core.slices] |= DQ.STAR_KERNEL
     for frame in (pair.reference, pair.science):
         if frame.details.lost is not None:
             flags[(frame.details.lost >= REJECTED_PERCENT) & pair.valid] |= DQ.REJECTED
