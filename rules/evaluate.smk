@@ -29,6 +29,7 @@ rule inject:
     params:
         settings=layout.uses(
             "kernel",
+            "psf.refine",
             "mask.detection_sigma",
             "mask.clip_sigma",
             "mask.max_change_mag",
