@@ -104,11 +104,15 @@ def fit():
         print(errors.__name__, found.x.round(3), f"rms {found.fun.std():.4f}")
 
 
-def report():
+def shipped():
     names = ("NIRCAM short", "NIRCAM long")
     optics = [Optics("JWST", "NIRCAM", band) for band in ("F200W", "F444W")]
     diffusion = {name: each.camera.diffusion for name, each in zip(names, optics, strict=True)}
-    constants = model.WAVEFRONTS["JWST"], diffusion
+    return model.WAVEFRONTS["JWST"], diffusion
+
+
+def report():
+    constants = shipped()
     rows = [
         [
             f"CEERS {band}",
@@ -118,6 +122,10 @@ def report():
         for band in sorted(FITTED + LEFT_OUT)
     ]
     rows.append(["STDPSF F444W", "yes", f"{stdpsf(constants)[0]:+.1%}"])
+    for band in UVIS:
+        hst = model.WAVEFRONTS["HST"], {"UVIS": Optics("HST", "WFC3", band).camera.diffusion}
+        worst = max(uvis(band, hst), key=abs)
+        rows.append([f"UVIS {band}, encircled energy", "yes", f"{worst:+.1%} at the worst radius"])
     print_table("The PSF model alone", ["true PSF", "in the fit", "flux error"], rows)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 from common import ABELL, DATA, EPOCHS, THREADS, pair_folder, run_workflow, sfft_survey
+from scipy import ndimage
 
 from sfftcore import stats
 from sfftcore.grid import magnitude, tangent_plane
@@ -120,6 +121,24 @@ def judge_sky(folder: Path, kind: str, seed: int) -> tuple[Sky, Found, dict[str,
         "depth_lost": float(magnitude(5 * dithers.least_error(sky))) - quality["depth_5sigma"],
     }
     return sky, found, figures
+
+
+def zwicky_in_an_aperture() -> float:
+    """The AB magnitude of all four images in F814W, from the two raw exposures and no PSF."""
+    rates, (radius, held) = [], (20, 0.947)  # STScI's encircled energy at these 0.79 arcseconds.
+    for name, middle in (("iebc16ubq", 257.9 + 251.3j), ("iebc17enq", 254.6 + 249.4j)):
+        with fits.open(DATA / f"zwicky/{name}_flc.fits") as hdus:
+            header, rate = hdus["SCI"].header, hdus["SCI"].data / hdus[0].header["EXPTIME"]
+            spoilt = (
+                hdus["DQ"].data & (4 | 32 | 4096) > 0
+            )  # Dead, unstable, or hit by a cosmic ray.
+        rate = np.where(spoilt, ndimage.median_filter(rate, 3), rate)
+        y, x = np.indices(rate.shape)
+        distance = abs(x + 1j * y - middle)
+        sky = np.median(rate[(distance > 3 * radius) & (distance < 5 * radius)])
+        rates.append((rate - sky)[distance < radius].sum())
+    density = (rates[0] - rates[1]) / held * header["PHOTFLAM"] * header["PHOTPLAM"] ** 2
+    return float(-2.5 * np.log10(density) - 2.408)
 
 
 def judge_zwicky(folder: Path) -> Table:

@@ -18,6 +18,7 @@ MIN_EXPLAINED = 0.7  # Of the structure above the noise. A transient on a source
 FLOOR = 0.03  # Pixels: the PSFs' differences move even a bright source by this much.
 COMPRESSION_SIGMA = 3  # Above this a search counts area, not brightness, so that no transient wins.
 TOLERANCE = 0.15  # Of a pixel's value: what two PSFs may differ by in the search.
+BETWEEN_PIXELS = 0.3  # The search tries whole pixels, which miss the true shift by this rms.
 MIN_AGREEMENT = 0.45  # Of the template's structure, for the search's result to be believed.
 
 
@@ -120,6 +121,9 @@ def search(
     reach = (len(image[0]) - len(template[0])) // 2
     (theirs, their_noise), (ours, our_noise) = detail(*template, fwhm), detail(*image, fwhm)
     theirs, ours = theirs / their_noise, ours / np.pad(their_noise, reach, "edge")
+    # What outshines all of the template is new, and hides whatever lies under it and its moat.
+    hidden = ndimage.maximum_filter(ours > MAX_FLUX_RATIO * theirs.max(), 2 * int(5 * fwhm) + 1)
+    ours[hidden] = 0
     compressed = [np.arcsinh(each / COMPRESSION_SIGMA) for each in (theirs, ours)]
     size = [scipy.fft.next_fast_len(n, real=True) for n in ours.shape]
     first, second = (scipy.fft.rfft2(each, size) for each in compressed)
@@ -128,13 +132,15 @@ def search(
     if not len(x):
         return None
     y, x = y[:: len(y) // 20_000 + 1], x[:: len(x) // 20_000 + 1]
-    values, known = theirs[y, x], np.isfinite(our_noise) & np.isfinite(image[0])
+    values, known = theirs[y, x], np.isfinite(our_noise) & np.isfinite(image[0]) & ~hidden
+    if not known.any():
+        return None
     # What lies under a transient that outshines all of the template can neither agree nor differ.
     glare = abs(ours) > MAX_FLUX_RATIO * abs(values).max()
     clear = known & ~ndimage.maximum_filter(glare, 2 * int(fwhm) + 1)
-    allowed = np.hypot(
-        2 * np.median(our_noise[known]) / np.median(their_noise[y, x]), 2
-    ) + TOLERANCE * abs(values)
+    noise = np.hypot(2 * np.median(our_noise[known]) / np.median(their_noise[y, x]), 2)
+    slope = np.hypot(*np.gradient(theirs))[y, x]
+    allowed = noise + TOLERANCE * abs(values) + BETWEEN_PIXELS * slope
 
     def agreement(row: int, column: int) -> float:
         """The share of the template's structure that the image has too."""

@@ -136,12 +136,14 @@ def test_a_wcs_that_matches_nothing_is_left_alone_with_a_warning(survey):
     assert record["astrometry"] is None and "too few sources" in record["warnings"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pixel", [0.0155, 0.024, 0.04])
 def test_any_rotation_and_pixel_scale_conserve_the_flux(survey, pixel):
     two_epochs(survey, Camera((round(8 / pixel),) * 2, pixel, 131))
     assert_good(survey.aligned()[0], 0.03)
 
 
+@pytest.mark.slow
 def test_a_mirrored_grid_gives_the_same_aligned_image_and_psf(survey):
     path = two_epochs(survey, replace(CAMERA, angle_deg=25))
     expected = survey.aligned()[0].science
@@ -167,6 +169,7 @@ def test_a_nan_in_a_resampled_image_costs_a_few_pixels(survey):
     assert 1 <= np.isnan(survey.aligned()[0].science.image[80:160, 80:160]).sum() <= 6
 
 
+@pytest.mark.slow
 def test_epochs_that_overlap_by_30_percent(survey):
     objects = galaxies(3, 200, side=16)
     two_epochs(survey, replace(CAMERA, center_east=3.6, center_north=-3.3), objects=objects)
@@ -264,6 +267,7 @@ def test_the_user_can_give_the_grid_or_a_region_of_it(survey):
     )
 
 
+@pytest.mark.slow
 def test_stars_correct_a_listed_psf_and_stand_in_for_a_missing_one(survey):
     stars = [
         Object(e, n, 2500)
@@ -283,13 +287,12 @@ def test_stars_correct_a_listed_psf_and_stand_in_for_a_missing_one(survey):
             Frame(frame.image, frame.error, expose([], roll, 0).psf),
             keywords={"PA_APER": roll},
         )
-    assert flux_of(subtract(survey.aligned(preset="paper")[0]))[0] < 0.92 * 400
+    truth = expose([], 37, 0, wavelength=2.3).psf.max()
+    assert survey.aligned(preset="paper")[0].science.psf.max() > 1.2 * truth
     pair, records = survey.aligned()
+    assert pair.science.psf.max() == pytest.approx(truth, rel=0.04)
     assert records[0]["psf_source"] == "file + 5 stars"
-    result = assert_good(pair)
-    # The cosmic rays get star kernels, which fit away the sky's noise around them.
-    assert len(result.fit.stars) >= 8
-    assert stats.width(result.detection.score[40:][~result.mask[40:]]) == pytest.approx(1, abs=0.03)
+    assert flux_of(subtract(pair))[0] == pytest.approx(400, rel=0.02)
     for row in survey.rows:
         del row["psf"]
     pair, records = survey.aligned()

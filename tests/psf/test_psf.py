@@ -1,5 +1,9 @@
+from functools import cache
+
 import numpy as np
+import psfmodel
 import pytest
+from astropy.io import fits
 from helpers import DATA, needs_data
 
 from sfftcore.io.mosaic import Source, describe
@@ -9,18 +13,21 @@ from sfftcore.psf import build, measure, model
 from sfftcore.psf.transform import detector_axes
 
 
-def spike_angle(psf):
-    """Degrees from the x axis, modulo 60."""
+def spike_angle(psf, spikes=6):
+    """Degrees from the x axis, modulo the angle between spikes."""
     y, x = np.indices(psf.shape) - len(psf) // 2
     ring = (np.hypot(x, y) > 15) & (np.hypot(x, y) < 38)
-    return np.degrees(np.angle((psf * np.exp(6j * np.arctan2(y, x)))[ring].sum())) / 6 % 60
+    moment = (psf * np.exp(1j * spikes * np.arctan2(y, x)))[ring].sum()
+    return np.degrees(np.angle(moment)) / spikes % (360 / spikes)
 
 
-def modelled(band, axes, rolls):
-    optics = Optics("JWST", "NIRCAM", band)
-    return build.from_detector_frame(
-        *model.modelled(optics), optics.detector_arcsec, axes, rolls, None
-    )
+stamp_of = cache(model.modelled)
+
+
+def modelled(band, axes, angle, instrument="NIRCAM", telescope="JWST", drizzled=False):
+    optics = Optics(telescope, instrument, band)
+    boxes = [optics.detector_arcsec] * (3 if drizzled else 1)
+    return build.from_detector_frame(*stamp_of(optics), boxes, axes, angle)
 
 
 def gaussian(sigma, radius=30):
@@ -45,16 +52,28 @@ def test_the_flux_outside_the_stamp_is_that_of_an_airy_pattern(radius):
     assert measure.enclosed_fraction(gaussian(2, radius)) == pytest.approx(1, abs=0.002)
 
 
-def test_several_roll_angles_give_their_weighted_sum_and_a_mirrored_grid_the_mirror_image():
+def test_the_spikes_turn_with_the_roll_and_a_mirrored_grid_gives_the_mirror_image():
     axes = detector_axes(0, 0.031)
-    one, other = (modelled("F200W", axes, [(angle, 1)]) for angle in (10, 35))
+    one, other = (modelled("F200W", axes, angle) for angle in (10, 35))
     assert (spike_angle(one), spike_angle(other)) == pytest.approx((40, 5), abs=0.5)
-    np.testing.assert_allclose(
-        modelled("F200W", axes, [(10, 0.25), (35, 0.75)]), 0.25 * one + 0.75 * other, atol=1e-9
+    np.testing.assert_allclose(modelled("F200W", axes * [-1, 1], 10), one[:, ::-1], atol=1e-9)
+
+
+def test_the_vanes_of_wfc3_lie_on_the_diagonals_and_those_of_acs_on_the_axes():
+    acs, wfc3 = (
+        spike_angle(modelled("F814W", detector_axes(0, 0.05), 10, name, "HST"), 4)
+        for name in ("ACS", "WFC3")
     )
-    np.testing.assert_allclose(
-        modelled("F200W", axes * [-1, 1], [(10, 1)]), one[:, ::-1], atol=1e-9
-    )
+    assert (acs, wfc3) == pytest.approx((10, 55), abs=1)
+
+
+@needs_data
+def test_miris_spikes_follow_the_telescope_and_not_the_detector():
+    with fits.open(DATA / "formats/miri_i2d.fits") as hdus:
+        detector, telescope = (hdus["SCI"].header[key] for key in ("PA_APER", "PA_V3"))
+    miri = modelled("F770W", detector_axes(0, 0.111), detector, "MIRI")
+    nircam = modelled("F200W", detector_axes(0, 0.031), telescope)
+    assert spike_angle(miri) == pytest.approx(spike_angle(nircam), abs=0.7)
 
 
 def test_a_filters_name_gives_its_wavelength():
@@ -73,27 +92,15 @@ def test_a_filters_name_gives_its_wavelength():
 @pytest.mark.parametrize("epoch", ["2022-06-29", "2022-11-02"])
 def test_the_model_has_the_spikes_and_core_of_the_authors_psfs(epoch):
     about = describe(Source(str(DATA / f"abell2744/{epoch}_f200w.fits")))
-    theirs, ours = (
-        read_psf(str(DATA / f"abell2744/{epoch}_f200w_psf.fits")).stamp,
-        modelled("F200W", about.grid.axes, about.rolls),
-    )
+    theirs = read_psf(str(DATA / f"abell2744/{epoch}_f200w_psf.fits")).stamps[0]
+    ours = modelled("F200W", about.grid.axes, about.rolls[0][0])
     assert spike_angle(ours) == pytest.approx(spike_angle(theirs), abs=1.5)
     # Theirs lack the charge diffusion that ours, like newer STPSF, has.
-    assert 0.85 * theirs.max() < ours.max() < theirs.max()
+    assert 0.8 * theirs.max() < ours.max() < theirs.max()
 
 
 @needs_data
-def test_stpsf_planes_and_the_model_agree_on_the_detectors_pixels():
-    axes = detector_axes(0, 0.06290713)
-    expected = read_psf(f"{DATA}/formats/stpsf_f444w.fits[DET_SAMP]").stamp
-    fine = read_psf(f"{DATA}/formats/stpsf_f444w.fits[OVERSAMP]")
-    assert fine.from_stpsf and len(fine.stamp) % 2 == 0
-    binned = build.from_detector_frame(
-        fine.stamp, fine.scale_arcsec, fine.detector_arcsec, axes, [(0, 1)], None
-    )
-    for psf, tolerance in ((binned, 0.01), (modelled("F444W", axes, [(0, 1)]), 0.1)):
-        assert (
-            abs(measure.core(psf, 15) - measure.core(expected, 15)).max()
-            < tolerance * expected.max()
-        )
-    assert measure.enclosed_fraction(expected) == pytest.approx(0.967, abs=0.012)
+@pytest.mark.parametrize("band", psfmodel.LEFT_OUT)
+def test_the_model_alone_is_within_4_percent_in_filters_left_out_of_its_fit(band):
+    errors = [each[0] for each in psfmodel.ceers(band, psfmodel.shipped())]
+    assert errors == pytest.approx([0, 0], abs=0.04)

@@ -1,0 +1,109 @@
+"""Listed PSFs, and the PSF at each place of a mosaic."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from helpers import DATA, needs_data
+from scipy.special import erf
+
+from sfftcore.align.overview import CATALOG
+from sfftcore.image import Box
+from sfftcore.io.psffile import read_psf
+from sfftcore.observation import Description, Pointing, merge_rolls
+from sfftcore.pipeline.focusing import focus
+from sfftcore.psf import build, measure
+from sfftcore.psfmap import mesh_points
+from sfftcore.simulate.observe import grid_of
+from sfftcore.simulate.scene import Camera
+
+LONG_WAVE = 0.06290713
+
+
+def described(side=256, pixel=0.031, band="F200W", **facts):
+    grid = grid_of(Camera((side, side), pixel))
+    about = Description(grid, band, "JWST", "NIRCAM", "", None, [(0, 1)], None, 1, None, ["a"])
+    return replace(about, **facts)
+
+
+def on_pixels(sigma_x, sigma_y, step=1.0, width=1.0, radius=12):
+    """A Gaussian's share in boxes of `width` pixels, at every `step`."""
+    at = np.arange(-radius, radius + step / 2, step)
+    along_y, along_x = (
+        (erf((at + width / 2) / s / 2**0.5) - erf((at - width / 2) / s / 2**0.5)) / 2
+        for s in (sigma_y, sigma_x)
+    )
+    return np.outer(along_y, along_x)
+
+
+def psf_at(listed, about, x=0, y=0, context=None):
+    return build.starting_psfs(listed, about, context)[0].at(x, y)
+
+
+@pytest.mark.parametrize(
+    ("width", "total", "kind"),
+    [(0.25, 1, None), (1, 16, None), (1, 1, "effective"), (0.25, 16, "optical")],
+    ids=["optical", "an ePSF by its sum", "listed as an ePSF", "listed as optical"],
+)
+def test_the_pixel_response_is_applied_exactly_once(tmp_path, width, total, kind):
+    stamp = on_pixels(1.2, 1.2, 0.25, width)
+    fits.writeto(tmp_path / "psf.fits", total * stamp / stamp.sum())
+    listed = read_psf(str(tmp_path / "psf.fits"), 0.031 / 4, kind=kind)
+    # Once more or less would change the peak by 5%.
+    assert psf_at(listed, described()).max() == pytest.approx(on_pixels(1.2, 1.2).max(), rel=0.01)
+
+
+def test_a_grid_gives_each_part_of_the_detector_its_own_psf(tmp_path):
+    sigmas = {(2047, 0): 1.5, (0, 0): 1.1, (0, 2047): 1.3, (2047, 2047): 1.7}
+    cards = {f"DET_YX{n}": f"({y}.0, {x}.0)" for n, (y, x) in enumerate(sigmas)}
+    cube = np.array([on_pixels(sigma, sigma, 0.25) for sigma in sigmas.values()])
+    fits.writeto(tmp_path / "grid.fits", cube, fits.Header({**cards, "OVERSAMP": 4}))
+    about = described(2048, on_detector=Box(0, 2048, 0, 2048))
+    psfs, _ = build.starting_psfs(read_psf(str(tmp_path / "grid.fits")), about, None)
+    for (y, x), sigma in sigmas.items():
+        assert psfs.at(x, y).max() == pytest.approx(on_pixels(sigma, sigma).max(), rel=0.025)
+
+
+@pytest.mark.parametrize("known_by", ["footprints", "context"])
+def test_each_part_of_a_mosaic_has_the_roll_that_covers_it(known_by):
+    about, ends = described(), [(-9, 160), (96, 270)]
+    outlines = [
+        np.array(about.grid.sky(np.array([a, b, b, a]), np.array([-9, -9, 270, 270])))
+        for a, b in ends
+    ]
+    x, _ = mesh_points(about.grid.shape)
+    context = np.array([(x > a) & (x < b) for a, b in ends]) if known_by == "context" else None
+    pointings = [
+        Pointing(angle, seconds, corners=outline if context is None else None)
+        for angle, seconds, outline in zip((0, 90), (300, 100), outlines, strict=True)
+    ]
+    about = replace(about, pointings=pointings, rolls=merge_rolls(pointings))
+    wide = on_pixels(2, 1.2)
+    listed = build.Listed(wide[None], 1, 0.031, None, "detector", True)
+    for place, share in ((20, 1), (128, 0.75), (240, 0)):
+        found = measure.core(psf_at(listed, about, place, 100, context), 12)
+        np.testing.assert_allclose(found, share * wide + (1 - share) * wide.T, atol=5e-4)
+
+
+@needs_data
+def test_stpsfs_oversampled_plane_becomes_its_own_plane_on_the_detectors_pixels():
+    path = DATA / "formats/stpsf_f444w.fits"
+    expected = fits.getdata(path, "DET_DIST")
+    found = psf_at(read_psf(str(path)), described(pixel=LONG_WAVE, band="F444W"))
+    error = measure.core(found, 15) - measure.core(expected / expected.sum(), 15)
+    assert abs(error).max() < 0.03 * expected.max()
+    assert measure.enclosed_fraction(expected) == pytest.approx(expected.sum(), abs=0.012)
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["stdpsf_nrcbl_f444w", "stpsf_grid_f444w"])
+def test_the_observatorys_grids_give_the_fluxes_that_the_model_gives(name):
+    about = described(2048, LONG_WAVE, "F444W", on_detector=Box(0, 2048, 0, 2048))
+    options = {"source": "model", "refine": False, "extrapolate": False}
+    theirs, ours = (
+        found.enclosed * measure.core(found.psfs.at(1024, 1024), 5)
+        for listed in (read_psf(str(DATA / f"formats/{name}.fits")), None)
+        for found in [focus(None, about, listed, None, np.zeros(0, CATALOG), options)]
+    )
+    assert (theirs * ours).sum() / (ours**2).sum() == pytest.approx(1, abs=0.04)

@@ -1,0 +1,148 @@
+"""The PSF as an image's stars correct it, and the error that it claims."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import psferrors
+import psfmodel
+import pytest
+from helpers import CPU, DATA, needs_data
+from scipy import ndimage
+
+from sfftcore import fourier
+from sfftcore.align.calibrated import Calibrated
+from sfftcore.align.overview import look_over
+from sfftcore.errors import InputError
+from sfftcore.image import Box, Frame, add_stamp
+from sfftcore.io.mosaic import Source, open_mosaic
+from sfftcore.io.psffile import read_psf
+from sfftcore.observation import Description
+from sfftcore.pipeline.focusing import focus
+from sfftcore.psf import build, measure
+from sfftcore.simulate.observe import grid_of
+from sfftcore.simulate.scene import Camera
+
+SIDE = 300
+ABOUT = Description(
+    grid_of(Camera((SIDE, SIDE), 0.031)), "F200W", "JWST", "NIRCAM", "", None, [(0, 1)], 1, 1,
+    "error", ["a.fits"],
+)  # fmt: skip
+ELSEWHERE = replace(ABOUT, telescope="VLT", instrument="HAWKI", filter="Ks")
+PLACES = [
+    (x + 0.37 * n, y + 0.21 * n) for n, (x, y) in enumerate(40 + 105 * np.argwhere(np.ones((3, 3))))
+]
+
+
+@cache
+def model():
+    return build.starting_psfs(None, ABOUT, None)[0].stamps[0]
+
+
+def moffat(fwhm, beta=3.0):
+    profile = (1 + (2 ** (1 / beta) - 1) * (2 * measure.radii((81, 81)) / fwhm) ** 2) ** -beta
+    return profile / profile.sum()
+
+
+def listed(psf):
+    return build.Listed(psf[None], 1.0, None, None, "image", None)
+
+
+def focused(psfs, about=ABOUT, given=None, flux=30_000, **settings):
+    """From a frame with one source of each of the `psfs`."""
+    light = np.zeros((SIDE, SIDE))
+    for (x, y), psf in zip(PLACES, psfs, strict=False):
+        stamp = flux * fourier.shifted(psf, x - round(x), y - round(y))
+        add_stamp(light, stamp, Box.around(x, y, len(psf) // 2))
+    error = np.sqrt(1 + 0.02 * light.clip(0)).astype("f4")
+    image = light + error * np.random.default_rng(0).normal(size=light.shape)
+    frame = Frame(image.astype("f4"), error, np.ones((1, 1)))
+    catalog = look_over(frame, 128, True, CPU).catalog
+    return focus(frame, about, given, None, catalog, psferrors.AUTOMATIC | settings)
+
+
+def bias(found, truth, x=150, y=150):
+    """Of a fitted flux, within the stamp."""
+    ours, theirs = (measure.core(psf, 12) for psf in (found.psfs.at(x, y), truth))
+    return (ours * theirs).sum() / (ours**2).sum() - 1
+
+
+def test_stars_correct_a_listed_psf_that_is_a_fifth_too_sharp():
+    given = listed(moffat(3))
+    truth = ndimage.gaussian_filter(moffat(3), 0.9)
+    assert bias(focused([truth] * 6, ELSEWHERE, given, refine=False), truth) < -0.15
+    assert abs(bias(focused([truth] * 6, ELSEWHERE, given), truth)) < 0.015
+
+
+def test_three_compact_galaxies_that_agree_are_not_taken_for_stars():
+    found = focused([ndimage.gaussian_filter(model(), 0.9)] * 3)
+    assert found.source == "pupil model" and abs(bias(found, model())) < 0.001
+
+
+def test_one_nucleus_does_not_change_a_listed_psf_that_is_right():
+    found = focused([ndimage.gaussian_filter(model(), 0.7)], given=listed(model()))
+    assert found.source == "file"
+
+
+def test_the_psf_widens_across_the_frame_as_its_stars_do():
+    truths = [ndimage.gaussian_filter(model(), 0.3 + 0.22 * x / SIDE) for x, _ in PLACES]
+    found = focused(truths)
+    assert truths[0].max() > 1.12 * truths[-1].max()
+    errors = [bias(found, truth, *place) for truth, place in zip(truths, PLACES, strict=True)]
+    assert np.ptp(errors) < 0.025
+
+
+def test_another_telescope_gets_its_psf_from_stars_or_else_a_guess_with_a_warning():
+    truth = moffat(3.5, 3.5)
+    starry, guessed = focused([truth] * 6, ELSEWHERE), focused([truth], ELSEWHERE)
+    assert (starry.source, starry.warnings) == ("6 stars", []) and abs(bias(starry, truth)) < 0.02
+    assert "most compact sources" in guessed.warnings[0]
+    assert abs(bias(guessed, truth)) < guessed.error
+    with pytest.raises(InputError, match=r'"a\.fits" has no source to estimate a PSF from'):
+        focused([], ELSEWHERE)
+
+
+def in_file(source, given=None):
+    with open_mosaic(source) as mosaic:
+        overview = look_over(mosaic, 128, True, CPU)
+        image = Calibrated(mosaic, overview, overview.plane)
+        return focus(image, mosaic.description, given, None, overview.catalog, psferrors.AUTOMATIC)
+
+
+@needs_data
+@pytest.mark.parametrize("epoch", ["2022-06-29", "2022-11-02"])
+def test_abell_2744s_star_confirms_the_model_and_doubts_the_listed_psf(epoch):
+    stem = f"{DATA}/abell2744/{epoch}_f200w"
+    source = Source(f"{stem}.fits", f"{stem}_noise.fits", "error")
+    star = measure.core(fourier.shifted(_around(source.image, 279, 639), 0.39, -0.35), 3).ravel()
+    ours, theirs = in_file(source), in_file(source, read_psf(f"{stem}_psf.fits"))
+
+    def misfit(found):
+        design = np.c_[measure.core(found.psfs.at(279, 639), 3).ravel(), np.ones(star.size)]
+        return np.linalg.lstsq(design, star)[1][0] ** 0.5 / np.linalg.norm(star)
+
+    assert ours.source == "pupil model + 1 star" and misfit(ours) < 0.07 < 0.1 < misfit(theirs)
+    assert "broader than the listed PSF" in theirs.warnings[-1] and theirs.error > 0.15
+
+
+def _around(path, x, y):
+    with open_mosaic(Source(path)) as mosaic:
+        return np.nan_to_num(mosaic.read(Box.around(x, y, 20))[0])
+
+
+@needs_data
+@pytest.mark.parametrize(("name", "band"), [("iebc16u6q", "F475W"), ("iebc16ubq", "F763M")])
+def test_hsts_stars_leave_the_encircled_energy_at_stscis_value(name, band):
+    found = in_file(Source(f"{DATA}/zwicky/{name}_flc.fits"))
+    (held,) = found.enclosed * psfmodel.encircled(found.psfs.at(256, 256), [10])
+    assert "star" in found.source
+    assert held == pytest.approx(psfmodel.UVIS[band][psfmodel.UVIS_RADII.index(0.4)], abs=0.014)
+
+
+@needs_data
+@pytest.mark.slow
+def test_the_stated_error_covers_most_true_ones_and_is_not_inflated():
+    trials = [each for stars in (0, 4, 15) for each in psferrors.trials(stars)]
+    pulls = np.array([each.bias / each.claimed for each in trials])
+    assert 0.55 < np.mean(abs(pulls) < 1) < 0.9 and 0.6 < np.sqrt(np.mean(pulls**2)) < 1.3
+    assert np.mean([each.bias**2 for each in trials]) < 0.022**2
