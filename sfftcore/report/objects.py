@@ -81,7 +81,7 @@ def rank(row: Row) -> tuple[bool, float, bool, float]:
 
 
 def _short(value: Any) -> Any:
-    return round(value, 3) if isinstance(value, float) else value
+    return round(value, 6) if isinstance(value, float) else value
 
 
 def _strength(point: Row) -> float:

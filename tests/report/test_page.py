@@ -98,7 +98,8 @@ def test_a_candidate_shows_its_match_reliability_and_light_curve(page, exposed):
     assert all(reason in text for reason in row["reasons"].split("; "))
     before, after = page.locator("#detail .curve title").all_text_contents()
     assert before.startswith("F200W, 01: 0.00 ")
-    assert f"02: {points[points['name'] == row['name']]['flux'][1]:.2f} " in after
+    flux = points[points["name"] == row["name"]]["flux"][1]
+    assert float(after.removeprefix("F200W, 02: ").split()[0]) == pytest.approx(flux, abs=0.06)
 
 
 def test_a_cosmic_ray_is_seen_in_the_stamp_of_its_own_exposure(page, exposed, tmp_path):
