@@ -47,7 +47,7 @@ def listed(setting: str | Sequence[str] | None) -> list[str]:
 
 def check(paths: Sequence[str]) -> list[str]:
     """Every problem that the catalogues' first lines show."""
-    problems, taken = [], set(tables.COLUMNS)
+    problems, taken = list[str](), set(tables.COLUMNS)
     for path in map(Path, paths):
         try:
             names = set(read_catalog(path, LINES_CHECKED).titles)
@@ -145,7 +145,7 @@ def _typed(path: Path, kind: str) -> tuple[Array, Array, dict[str, Array]]:
         try:
             if column.dtype.kind in "iuf":
                 angle = column.unit is not None and column.unit.physical_type == "angle"
-                values = np.ma.filled(np.ma.array(column, float), np.nan)
+                values: Array = np.ma.filled(np.ma.array(column, float), np.nan)
                 places.append(values * (column.unit.to("deg") if angle else 1))
             else:
                 places.append(np.array([degrees(cell, axis) for cell in column]))

@@ -40,7 +40,7 @@ def same_sky(first: Grid, second: Grid) -> bool:
 
 def near(first: Grid, second: Grid) -> bool:
     """Whether the two could be tiles or detectors of one visit."""
-    (ra, dec), other = (g.sky(g.shape[1] / 2, g.shape[0] / 2) for g in (first, second))
+    (ra, dec), other = (g.sky(*np.array(g.shape[::-1]) / 2) for g in (first, second))
     diagonals = sum(np.hypot(*grid.shape) * grid.pixel_arcsec for grid in (first, second))
     apart = np.hypot(*tangent_plane(*other, float(ra), float(dec)))
     return bool(apart < max(diagonals, VISIT_ARCSEC))
