@@ -9,6 +9,8 @@ from sfftcore.image import Array
 
 MIN_AREA = 5  # With the contrast below, the paper's SExtractor settings (section 7).
 DEBLEND_CONTRAST = 0.005
+# Sources that cover more of a frame join into one, which takes minutes to cut up and gains nothing.
+MAX_DEBLENDED_SHARE = 0.35
 KRON_FACTOR, MIN_KRON_RADIUS = 2.5, 1.4  # Those of SExtractor's MAG_AUTO.
 
 
@@ -35,20 +37,18 @@ def extract(image: Array, error: Array, sigma: float) -> Sources:
     if min(image.shape) < 3:
         significance = np.zeros((3, 3), np.float32)
 
-    def run(contrast: float) -> tuple[Array, Array]:
-        return sep.extract(
-            significance, sigma, minarea=MIN_AREA, deblend_cont=contrast, segmentation_map=True
+    def run(**options: float) -> Sources:
+        return Sources(
+            *sep.extract(significance, sigma, minarea=MIN_AREA, segmentation_map=True, **options)
         )
 
-    try:
-        return Sources(*run(DEBLEND_CONTRAST))
-    except Exception as failure:  # sep raises nothing more specific.
-        if "overflow" not in str(failure):
-            raise
-        objects, segments = sep.extract(
-            significance, sigma, minarea=MIN_AREA, deblend_nthresh=1, segmentation_map=True
-        )
-        return Sources(objects, segments)
+    if (significance > sigma).mean() < MAX_DEBLENDED_SHARE:
+        try:
+            return run(deblend_cont=DEBLEND_CONTRAST)
+        except Exception as failure:  # sep raises nothing more specific.
+            if "overflow" not in str(failure):
+                raise
+    return run(deblend_nthresh=1, clean=False)
 
 
 def kron_radii(image: Array, objects: Array) -> Array:

@@ -136,7 +136,10 @@ def doubts(figures: Mapping[str, Any]) -> list[str]:
     """As `problems`, for faults that leave most of a pair usable."""
     found = [_failed_regions(figures)] if 0 < figures["failed_share"] <= MAX_FAILED_SHARE else []
     ratio = figures["white_snr_sigma"] or 0
-    if ratio > stats.NOISELESS and not 1 / MAX_NOISE_RATIO < ratio < MAX_NOISE_RATIO:
+    # A dense crowd passes for noise in each epoch alone, and raises error maps that were right.
+    raised = [each.get("noise_scale") or 1 for each in figures.get("epochs", {}).values()]
+    ratio = max(ratio, min(ratio * min(raised, default=1), 1)) if ratio > stats.NOISELESS else 0
+    if ratio and not 1 / MAX_NOISE_RATIO < ratio < MAX_NOISE_RATIO:
         found.append(
             f"The difference's noise is {ratio:.2f} times what the inputs' errors give (limit "
             f"{MAX_NOISE_RATIO:g} either way). Check the error maps and the background, "

@@ -10,7 +10,7 @@ from sfftcore.psf import measure
 
 HIGH_PASS_IN_FWHM = 0.3  # Smooth light is matched by any kernel; only finer structure counts.
 WIDE_PASS_IN_FWHM, ENVELOPE_IN_FWHM = 2, 0.6
-STAR_SIGMA = 40
+STAR_SIGMA, MAX_STARS = 40, 1500  # In a crowd, the fainter ones are judged as galaxies are.
 # Fine structure over wide, which is 1 for a point source. Stars in real mosaics reach 0.83 against
 # an optical PSF, and the most compact galaxies 0.66.
 STAR_SHARPNESS = 0.75
@@ -45,6 +45,8 @@ def find_stars(reference: Array, science: Array, sigma: Array, point: Array, fwh
     height = constant - ndimage.uniform_filter(constant, 2 * radius + 1)
     top = constant == ndimage.maximum_filter(constant, 2 * int(2 * fwhm) + 1)
     y, x = np.nonzero(top & (height > STAR_SIGMA * sigma * point.max() / 2))
+    highest = np.sort(np.argsort(-height[y, x], kind="stable")[:MAX_STARS])
+    x, y = x[highest], y[highest]
 
     def measured(stamps: Array) -> tuple[Array, Array]:
         fine, wide = (

@@ -29,6 +29,7 @@ EPOCH_FACTS = (
     "astrometry",
     "sky_sigma",
     "noise",
+    "noise_scale",
     "source_noise",
     "psf_source",
     "psf_fwhm_arcsec",
