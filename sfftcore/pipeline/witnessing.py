@@ -150,7 +150,7 @@ def _look(
     if not frame.grow(-int(bell.fwhm * scale)).holds(*centre):
         return None
     reach = (witnesses.REACH_IN_FWHM + 1.5) * bell.fwhm
-    box = Box.around(*centre, int(np.sqrt(2) * max(reach, STAMP_RADIUS) * scale) + 2)
+    box = Box.around(centre[0], centre[1], int(np.sqrt(2) * max(reach, STAMP_RADIUS) * scale) + 2)
     pixels, errors = resampler.mosaic.read(box)
     y, x = np.mgrid[box.slices]
     dx, dy = np.tensordot(np.linalg.inv(to_exposure), [x - centre[0], y - centre[1]], 1)

@@ -130,7 +130,7 @@ def _draw(results: Path, pair: Row, chosen: Sequence[tuple[Row, Row, int]]) -> A
         planes += [(difference, name) for name in ("SCI", "ERR", "SCORE")]
         grid = difference.grid
         x, y = grid.pixels(*np.array([(row["ra"], row["dec"]) for row, *_ in chosen]).T)
-        boxes = [Box.around(*place, each[2]) for each, *place in zip(chosen, x, y, strict=True)]
+        boxes = [Box.around(u, v, each[2]) for each, u, v in zip(chosen, x, y, strict=True)]
         for members, around in _neighbours(boxes):
             pixels = np.array([product.plane(name, around) for product, name in planes])
             for n in members:

@@ -93,7 +93,7 @@ class Sheet:
     ) -> None:
         """Each line is its x, y, colour and label."""
         box = panel.box
-        large = Panel(Box.of([SMOOTHING * n for n in box.shape]), panel.x, panel.y)
+        large = Panel(Box.of(tuple(SMOOTHING * n for n in box.shape)), panel.x, panel.y)
         layer = Image.new("RGB", large.box.shape[::-1], "white")
         for x, y, color, _ in lines:
             points = np.column_stack(large.at(np.asarray(x), np.asarray(y)))
