@@ -3,6 +3,10 @@
 import numpy as np
 from scoremaps import PIXEL_NOISE, Sky, nearest, share_passed
 
+from sfftcore.detect.reliability import Evidence
+from sfftcore.pipeline import combining, listing
+from sfftcore.survey.settings import in_memory
+
 EDGES = (0, 0.1, 0.3, 0.6, 0.8, 0.95, 0.99, 1.001)
 HOSTS_PER_MEGAPIXEL, HOST_WIDTH = 300, 2.5
 
@@ -31,7 +35,7 @@ def field(seed, filters, per_megapixel, side=900):
     return [{**row, "real": id(row) in real} for row in objects]
 
 
-def calibration(fields=24):
+def calibration(fields=12):
     everything = []
     for filters in 1, 3:
         for density in 3, 30, 300:
@@ -55,24 +59,40 @@ def calibration(fields=24):
         )
 
 
-def completeness(sigmas, side, step, seeds):
-    """The share that passes, of hostless sources at these significances in as many filters."""
-    shares = []
-    for seed in seeds:
-        sky = Sky(side, seed)
-        points = sky.lattice(step)
-        for band, flux in enumerate(sigmas):
-            sky.observe(f"F{band}", "a")
-            sky.observe(f"F{band}", "b", [(x, y, flux) for x, y in points])
-        shares.append(share_passed(sky.summarize().objects, points))
-    return float(np.mean(shares))
+def observed(sigmas, side, seed, step=None):
+    """A lattice of hostless sources, at these significances in as many filters."""
+    sky = Sky(side, seed)
+    points = sky.lattice(step) if step else []
+    for band, flux in enumerate(sigmas):
+        sky.observe(f"F{band}", "a")
+        sky.observe(f"F{band}", "b", [(x, y, flux) for x, y in points])
+    return sky, points
+
+
+def completeness(sigmas, side=800, step=36, seed=0):
+    """The share that passes among their like, and each source's row."""
+    sky, points = observed(sigmas, side, seed, step)
+    objects = sky.summarize().objects
+    return share_passed(objects, points), nearest(objects, points)
+
+
+def share_alone(rows, filters):
+    """That would pass as the only candidate in a million pixels, where nothing vouches for it."""
+    settings, passed = in_memory({}), 0
+    _, results = observed([0] * filters, 1000, seed=1)[0].subtracted(["ab"], settings)
+    census = combining.search(results, [], np.inf).census
+    for row in filter(lambda row: row and row["passed"], rows):
+        sigma, unknown = np.array([[row["joint_snr"]], [np.nan]])
+        evidence = Evidence(sigma, np.zeros(1, int), [[]], unknown, unknown, np.zeros((1, 2)))
+        passed += listing.judged(evidence, census, settings["detect"])["passed"][0]
+    return passed / len(rows)
 
 
 if __name__ == "__main__":
     for sigmas in (7,), (4, 4, 4), (0, 0, 7), (4, -4, 4):
-        many, one = (
-            completeness(sigmas, 480, 60, range(8)),
-            completeness(sigmas, 200, 100, range(200)),
+        share, rows = completeness(sigmas)
+        alone = share_alone(rows, len(sigmas))
+        print(
+            f"{sigmas}: of {len(rows)}, {share:.1%} pass together and {alone:.1%} alone", flush=True
         )
-        print(f"{sigmas}: {many:.1%} pass among 49, {one:.1%} alone in their field", flush=True)
     calibration()

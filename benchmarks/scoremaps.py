@@ -111,14 +111,18 @@ class Sky:
         record = {"filter": band, "reference": reference, "science": science}
         return PairResult(pair.difference, old, new, rows, {**record, "mjd": new.record["mjd"]})
 
-    def summarize(self, pairs=(("a", "b"),), targets=(), catalog=None, edit=None, **changes):
-        """`targets` and the `catalog` are in pixels. `edit(band, peaks)` changes a pair's peaks."""
-        settings = in_memory(changes)
+    def subtracted(self, pairs, settings, catalog=None, edit=None):
         results = [self.subtract(f, *pair, settings, edit) for pair in pairs for f in self.epochs]
         filters = [
             FilterResult(f, epochs, [p for p in results if p.record["filter"] == f], catalog)
             for f, epochs in self.epochs.items()
         ]
+        return results, filters
+
+    def summarize(self, pairs=(("a", "b"),), targets=(), catalog=None, edit=None, **changes):
+        """`targets` and the `catalog` are in pixels. `edit(band, peaks)` changes a pair's peaks."""
+        settings = in_memory(changes)
+        results, filters = self.subtracted(pairs, settings, catalog, edit)
         named = [(f"t{n}", *map(float, self.grid.sky(*at))) for n, at in enumerate(targets)]
         return summarizing.summarize(results, filters, summarizing.Given(named), settings)
 

@@ -51,14 +51,26 @@ def extract(image: Array, error: Array, sigma: float) -> Sources:
     return run(deblend_nthresh=1, clean=False)
 
 
-def kron_radii(image: Array, objects: Array) -> Array:
-    """The radii of the objects' automatic apertures, in units of their ellipses."""
-    radius, _ = sep.kron_radius(native(image), *_ellipses(objects), 6.0)
+def kron_radii(image: Array, objects: Array, segments: Array | None = None) -> Array:
+    """The radii of the objects' automatic apertures, in units of their ellipses.
+
+    With their `segments`, each object leaves out the others' pixels.
+    """
+    radius, _ = sep.kron_radius(native(image), *_ellipses(objects), 6.0, **_own(objects, segments))
     return KRON_FACTOR * np.maximum(np.nan_to_num(radius), MIN_KRON_RADIUS)
 
 
-def aperture_sums(image: Array, objects: Array, radii: Array) -> Array:
-    return sep.sum_ellipse(native(image), *_ellipses(objects), radii, subpix=1)[0]
+def aperture_sums(
+    image: Array, objects: Array, radii: Array, segments: Array | None = None
+) -> Array:
+    own = _own(objects, segments)
+    return sep.sum_ellipse(native(image), *_ellipses(objects), radii, subpix=1, **own)[0]
+
+
+def _own(objects: Array, segments: Array | None) -> dict[str, Array]:
+    if segments is None or not len(objects):
+        return {}
+    return {"segmap": segments, "seg_id": np.arange(1, len(objects) + 1)}
 
 
 def _ellipses(objects: Array) -> tuple[Array, ...]:

@@ -41,8 +41,11 @@ def measure_sources(image: Array, error: Array) -> Array:
     """Rows of x, y, automatic-aperture flux, its error, area, flags and the peak's x and y."""
     level = sep.Background(sources.native(image), mask=~np.isfinite(image)).globalback
     image = image - np.float32(level)
-    objects = sources.extract(image, stats.sky_error(image, error), THRESHOLD_SIGMA).objects
-    radii = sources.kron_radii(image, objects)
-    flux, variance = (sources.aperture_sums(each, objects, radii) for each in (image, error**2))
+    found = sources.extract(image, stats.sky_error(image, error), THRESHOLD_SIGMA)
+    objects, segments = found.objects, found.segments
+    radii = sources.kron_radii(image, objects, segments)
+    flux, variance = (
+        sources.aperture_sums(each, objects, radii, segments) for each in (image, error**2)
+    )
     others = (objects[name] for name in ("npix", "flag", "xcpeak", "ycpeak"))
     return np.column_stack([objects["x"], objects["y"], flux, np.sqrt(variance), *others])

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
+from scipy.spatial import KDTree
 
 from sfftcore.detect.places import PLACES
 from sfftcore.image import Array
@@ -39,6 +40,7 @@ REAL_FLAGGED, NOISE_FLAGGED, DEFECT_MISSED, ARTEFACT_MISSED = 0.01, 0.05, 0.05, 
 # Past this significance, a shape says more about the PSF's errors than about the source.
 SHAPE_SIGMA = 15
 MAX_DEFECT_ODDS = 3  # A shape that speaks more clearly for a defect earns a flag.
+PATCH_IN_FWHM = 6  # Flagged peaks this close are one artefact, which the flags could miss but once.
 WITNESS_SIGMA = 3  # In an independent image, from which it counts against a defect.
 
 # Below the first reliability a candidate is hopeless, and from the second on it always passes.
@@ -74,12 +76,13 @@ class Evidence:
     flags: Sequence[Sequence[str]]
     defect: Array  # The chi-square by which a defect fits better than the PSF.
     witness: Array  # Its significance on another detector or in another visit.
+    position: Array  # [candidate, x or y], in FWHM.
 
 
 def assess(evidence: Evidence, census: Census) -> tuple[Array, list[str]]:
     """Each candidate's reliability, and the reasons for it in words."""
     reliability, noise_peaks = np.zeros((2, len(evidence.sigma)))
-    odds = _odds(evidence)
+    odds, weights = _odds(evidence), _weights(evidence)
     for place in np.unique(evidence.place):
         own, faint = evidence.place == place, census.sigma[census.place == place]
         bins, counts = np.unique(np.floor(faint / BIN), return_counts=True)
@@ -87,7 +90,7 @@ def assess(evidence: Evidence, census: Census) -> tuple[Array, list[str]]:
         share = (len(faint) + 1) / (len(census.sigma) + 1)
         kinds, prior, density = _populations(sigma, place, len(faint) + 1, share, census.arcmin2)
         density[: own.sum()] *= odds[own][:, kinds]
-        members, sizes = _share_out(density, np.r_[np.ones(own.sum()), counts], prior)
+        members, sizes = _share_out(density, np.r_[weights[own], counts], prior)
         reliability[own] = members[: own.sum(), kinds == REAL].sum(axis=1)
         noise_peaks[own] = _noise_above(abs(evidence.sigma[own])) @ sizes[kinds == NOISE]
     reasons = [_reasons(evidence, n, count) for n, count in enumerate(noise_peaks)]
@@ -154,15 +157,23 @@ def _odds(evidence: Evidence) -> Array:
     return odds
 
 
+def _weights(evidence: Evidence) -> Array:
+    """The share of one peak that each candidate counts for."""
+    flagged = np.array([len(flags) > 0 for flags in evidence.flags], bool)
+    tree, weights = KDTree(evidence.position[flagged]), np.ones(len(flagged))
+    weights[flagged] /= tree.query_ball_point(tree.data, PATCH_IN_FWHM, return_length=True)
+    return weights
+
+
 def _share_out(density: Array, counts: Array, prior: Array) -> tuple[Array, Array]:
     """Each peak's chance of being of each population, and the populations' sizes.
 
     A peak is judged by the sizes that the others give, so it cannot vouch for itself.
     """
-    members = density * prior
+    members, own = density * prior, np.minimum(counts, 1)[:, None]
     members /= members.sum(axis=1, keepdims=True)
     for _ in range(ROUNDS):
-        others = prior + np.maximum(counts @ members - members, 0)
+        others = prior + np.maximum(counts @ members - own * members, 0)
         update = density * others
         # Half a step: two peaks that lean on each other would otherwise swap places for ever.
         members = (members + update / update.sum(axis=1, keepdims=True)) / 2

@@ -173,7 +173,8 @@ def judged(
         elsewhere.append(in_any)
     place = np.r_[found.place, [each.place for each in found.discoveries]].astype(int)
     defect = _columns(rows, "defect")[0]
-    evidence = reliability.Evidence(sigma, place, flags, defect, np.array(elsewhere))
+    at = _columns(rows, "x", "y").T / max(pair.fwhm for pair in pairs)
+    evidence = reliability.Evidence(sigma, place, flags, defect, np.array(elsewhere), at)
     columns = listing.judged(evidence, found.census, options)
     columns["joint_snr"] = np.copysign(sigma, single)
     if len({pair.record["filter"] for pair in pairs}) > 1:

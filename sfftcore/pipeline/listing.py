@@ -26,7 +26,8 @@ def candidates(
     found = searching.search([([pair], np.ones((1, 1)))], known)
     flags = [[*filter(None, text.split(",")), *common_flags] for text in peaks["flags"].astype(str)]
     alone = np.full(len(peaks), np.nan)
-    evidence = reliability.Evidence(peaks["snr"], found.place, flags, peaks["defect"], alone)
+    at = np.column_stack([peaks["x"], peaks["y"]]) / pair.fwhm
+    evidence = reliability.Evidence(peaks["snr"], found.place, flags, peaks["defect"], alone, at)
     columns = described(peaks, pair.difference.grid) | judged(evidence, found.census, options)
     order = np.lexsort([-abs(columns["snr"]), -columns["reliability"]])
     return {name: np.asarray(values)[order] for name, values in columns.items()}

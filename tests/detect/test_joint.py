@@ -35,7 +35,7 @@ def test_false_alarms_are_no_more_frequent_than_in_one_filter(filters, design):
 
 @pytest.mark.parametrize(("sigmas", "least"), [((4, 4, 4), 0.85), ((0, 0, 7), 0.93), ((7,), 0.95)])
 def test_faint_hostless_sources_of_any_colour_pass(sigmas, least):
-    assert completeness(sigmas, 400, 36, [0]) >= least
+    assert completeness(sigmas, 400)[0] >= least
 
 
 def test_a_source_that_lasts_is_found_from_epochs_that_each_miss_it():
@@ -144,15 +144,24 @@ def test_detections_are_one_object_unless_a_pair_tells_them_apart():
     assert merge.designation(3.5295458, -30.364878) == "J001407.090-302153.56"
 
 
-def rated(sigma, place=0, flags=(), defect=np.nan, width=1.0):
-    """One candidate among a million pixels of noise of this width."""
+def rated(sigma, place=0, flags=(), defect=np.nan, width=1.0, artefacts=()):
+    """One candidate among a million pixels of noise of this width, and flagged peaks at these x."""
     random = np.random.default_rng(0)
     heights = width * random.rayleigh(size=200_000) * random.choice([-1, 1], 200_000)
     heights = heights[(abs(heights) > 3) & (abs(heights) < 5)]
     census = Census(heights, random.choice(3, len(heights), p=[0.9, 0.09, 0.01]), 1, 0.031)
-    one = np.array([[sigma], [defect], [np.nan]])
-    (chance,), (reasons,) = assess(Evidence(one[0], np.array([place]), [flags], *one[1:]), census)
-    return chance, reasons
+    others = [(5.5, place, np.nan, np.nan, x, 0) for x in artefacts]
+    sigma, place, *rest, x, y = np.transpose([(sigma, place, defect, np.nan, 500, 500), *others])
+    flags = [flags, *[["noisy"]] * len(others)]
+    chances, reasons = assess(Evidence(sigma, place.astype(int), flags, *rest, np.c_[x, y]), census)
+    return chances[0], reasons[0]
+
+
+def test_a_patch_of_artefacts_casts_less_doubt_than_as_many_apart():
+    none, patch, apart = (
+        rated(8, 1, defect=-20, artefacts=x)[0] for x in ([], np.arange(12) / 2, np.arange(12) * 20)
+    )
+    assert none >= patch > 0.95 and 1 - apart > 2 * (1 - patch)
 
 
 def test_each_kind_of_evidence_moves_the_reliability_its_way():
