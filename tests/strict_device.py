@@ -152,3 +152,22 @@ CUPY = Module("cupy", np)
 CUPY.asnumpy = to_host
 CUPYX = SimpleNamespace(errstate=errstate, scipy=Module("cupyx.scipy", scipy))
 STRICT = backend.from_cupy(CUPY, CUPYX, free_bytes=1600 << 20)
+
+
+def modules(fault=None, driver=12080):
+    """The stand-in under CuPy's names, for `sys.modules`. `fault` is an error of CUDA's runtime."""
+
+    def memory():
+        if fault:
+            raise RuntimeError(fault)
+        return 1 << 30, 1 << 30
+
+    runtime = SimpleNamespace(
+        memGetInfo=memory,
+        driverGetVersion=lambda: driver,
+        getDevice=lambda: 0,
+        getDeviceProperties=lambda _: {"name": b"Stand-in", "totalGlobalMem": 1 << 30},
+    )
+    cupy = Module("cupy", np)
+    cupy.asnumpy, cupy.cuda = to_host, SimpleNamespace(runtime=runtime)
+    return {"cupy": cupy, "cupyx": CUPYX, **dict.fromkeys(backend.CUPY_MODULES, CUPYX)}

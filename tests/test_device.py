@@ -5,12 +5,11 @@ import os
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import CPU, ROOT, SKY_SIGMA, galaxies, simulated_pair, subtract
-from strict_device import CALLS, CUPY, CUPYX, STRICT, HostMixError, to_host
+from strict_device import CALLS, CUPY, STRICT, HostMixError, modules, to_host
 
 from sfftcore import backend
 from sfftcore.detect import search
@@ -168,23 +167,8 @@ def test_the_gpu_extra_brings_every_library_that_we_call():
     assert HAS_GPU or "no driver" in verdict or "no device" in verdict
 
 
-def install(monkeypatch, absent=None, fault=None, driver=12080):
-    """Puts the stand-in where CuPy would be. `fault` is an error of CUDA's runtime."""
-
-    def memory():
-        if fault:
-            raise RuntimeError(fault)
-        return 1 << 30, 1 << 30
-
-    runtime = SimpleNamespace(
-        memGetInfo=memory,
-        driverGetVersion=lambda: driver,
-        getDevice=lambda: 0,
-        getDeviceProperties=lambda _: {"name": b"Stand-in", "totalGlobalMem": 1 << 30},
-    )
-    monkeypatch.setitem(vars(CUPY), "cuda", SimpleNamespace(runtime=runtime))
-    modules = {"cupy": CUPY, "cupyx": CUPYX, **dict.fromkeys(backend.CUPY_MODULES, CUPYX)}
-    for name, module in modules.items():
+def install(monkeypatch, absent=None, **machine):
+    for name, module in modules(**machine).items():
         monkeypatch.setitem(sys.modules, name, None if name == absent else module)
 
 
@@ -212,7 +196,7 @@ def test_the_fall_back_and_the_doctor_name_what_is_missing(monkeypatch, capsys, 
 )
 def test_the_doctor_tells_a_sound_device_from_a_faulty_one(monkeypatch, capsys, gain, verdict):
     install(monkeypatch)
-    monkeypatch.setattr(CUPY, "asnumpy", lambda array: scaled(to_host(array), gain))
+    monkeypatch.setattr(sys.modules["cupy"], "asnumpy", lambda array: scaled(to_host(array), gain))
     assert doctor.main() == (gain != 1)
     text = capsys.readouterr().out
     assert verdict in text and text.count("kernels compiled") == 2

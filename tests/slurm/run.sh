@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Starts a one-node Slurm on the loopback address, runs the demo through it with killed jobs and
-# locally, compares the two, and stops the daemons again. Needs root, and Debian's slurm-wlm and munge.
+# Starts a one-node Slurm on the loopback address, runs a part of the demo through it with killed
+# jobs and locally, compares the two, and stops the daemons. Needs root, and Debian's slurm-wlm and munge.
 set -euo pipefail
 export PATH="$PATH:/usr/sbin"
 here=$(cd "$(dirname "$0")" && pwd)
@@ -46,9 +46,12 @@ SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=batch_sched_delay=0
 SlurmdParameters=config_overrides
 MinJobAge=600
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=$(nproc) RealMemory=8000
+GresTypes=gpu
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=$(nproc) RealMemory=8000 Gres=gpu:1
 PartitionName=main Nodes=localhost Default=YES State=UP
 CONF
+touch "$work/gpu0"  # Slurm hands out any file as a GPU.
+echo "Name=gpu File=$work/gpu0" >"$work/gres.conf"
 
 # Snakemake clears SLURM_* before it calls srun, which would then look for the system's own file.
 mkdir "$work/bin"
@@ -68,14 +71,18 @@ daemons+=($!)
 for _ in {1..30}; do [[ $(sinfo --noheader --format %T 2>/dev/null) == idle ]] || sleep 1; done
 [[ $(sinfo --noheader --format %T) == idle ]]
 
+# One filter's three epochs have every kind of job, and each job costs three starts of Python.
+python -c 'import pathlib, sys; from sfftcore.simulate import demo; demo.write_demo(pathlib.Path(sys.argv[1]))' "$work/demo"
+sed -i -n '1p; /F444W/p' "$work/demo/epochs.tsv"
+
 count() { squeue --noheader --states "$1" | wc -l; }
 
-# Runs the demo with these options, and has Slurm kill the first of its jobs that starts.
+# Runs the survey with these options, and has Slurm kill the first of its jobs that starts.
 with_a_kill() {
     local name=$1 cancelled victim= run
     shift
     cancelled=$(count CANCELLED)
-    timeout 1800 sfft-survey demo "$work/demo" --cores "$(nproc)" --seconds-between-status-checks 2 \
+    timeout 2400 sfft-survey run "$work/demo" --cores "$(nproc)" --seconds-between-status-checks 2 \
         "$@" --config results=slurm >"$work/$name.log" 2>&1 &
     run=$!
     daemons+=("$run")
@@ -90,11 +97,19 @@ with_a_kill() {
     echo "The $name profile carried on after job $victim was killed. $(count COMPLETED) are complete."
 }
 
-with_a_kill slurm --profile slurm --slurm-no-account --slurm-status-command squeue \
-    --slurm-init-seconds-before-status-checks 2
+plugin=(--slurm-no-account --slurm-status-command squeue --slurm-init-seconds-before-status-checks 2)
+with_a_kill slurm --profile slurm "${plugin[@]}"
 completed=$(count COMPLETED)
 ((completed > 10))
 SFFT_SCHEDULER=slurm with_a_kill generic --profile generic --forcerun summary
 (($(count COMPLETED) > completed))
-sfft-survey demo "$work/demo" --profile local --config results=local >"$work/local.log" 2>&1
+sfft-survey run "$work/demo" --profile local --config results=local >"$work/local.log" 2>&1
 python "$here/../same_results.py" "$work/demo/local" "$work/demo/slurm"
+
+PYTHONPATH="$here/standin:$here/..${PYTHONPATH:+:$PYTHONPATH}" timeout 1200 sfft-survey run "$work/demo" \
+    slurm/main/F444W/pairs/2024-01-10__2024-03-02/difference.fits --profile slurm-gpu "${plugin[@]}" \
+    --seconds-between-status-checks 2 --forcerun subtract --config results=slurm >"$work/gpu.log" 2>&1
+# The subtraction and the noise share one job with a GPU, and joining the tiles gets none.
+(($(wc -l <"$work/demo/gpu-jobs") == 2 && $(sort -u "$work/demo/gpu-jobs" | wc -l) == 1))
+(($(scontrol --oneliner show jobs | grep -c 'gres.gpu') == 1))
+echo "The slurm-gpu profile got a GPU for the rules that use one."
