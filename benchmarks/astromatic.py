@@ -109,7 +109,6 @@ def recovered(fixed, moved, grid, random):
     Path("moved.head").unlink(missing_ok=True)
     run(SCAMP)
     solution = fits.Header.fromstring(Path("moved.head").read_text("ascii", "ignore"), "\n")
-    solution.update(CTYPE1="RA---TPV", CTYPE2="DEC--TPV")
     theirs = WCS(solution).all_pix2world(x, y, 0)
     return [np.array(grid.pixels(*each)) - (x, y) for each in ((ours.ra, ours.dec), theirs)]
 

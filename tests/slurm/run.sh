@@ -45,13 +45,12 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=batch_sched_delay=0
 SlurmdParameters=config_overrides
-MinJobAge=600
+MinJobAge=7200
 GresTypes=gpu
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=$(nproc) RealMemory=8000 Gres=gpu:1
 PartitionName=main Nodes=localhost Default=YES State=UP
 CONF
-touch "$work/gpu0"  # Slurm hands out any file as a GPU.
-echo "Name=gpu File=$work/gpu0" >"$work/gres.conf"
+echo "Name=gpu File=/dev/null" >"$work/gres.conf"  # Slurm hands out any device as a GPU.
 
 # Snakemake clears SLURM_* before it calls srun, which would then look for the system's own file.
 mkdir "$work/bin"
