@@ -15,6 +15,7 @@ Shape = tuple[int, int]
 
 BLOCK = 1024  # A mosaic is worked through in squares of this side, which bounds a job's memory.
 MIN_SIDE = 16  # A smaller frame cannot hold a kernel and a source.
+AS_LISTED = "file"  # The source of a PSF that the user gave, and that no star has changed.
 SHORT_WAVE_PIXEL = 0.031  # Arcseconds, in NIRCam.
 
 
@@ -173,6 +174,7 @@ class Details:
 
     psfs: PsfMap | None = None
     lost: Array | None = None  # The percentage of its exposure that each pixel lacks.
+    psf_source: str = AS_LISTED
     psf_error: float = 0.02  # Of a fitted flux, from the PSF's shape,
     psf_wing_error: float = 0.0  # and from its far wings.
     drop_pixels: float = 0.0  # The side of a detector pixel's image, if the frame was drizzled.

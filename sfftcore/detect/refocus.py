@@ -20,6 +20,7 @@ BACKGROUND_IN_FWHM = 14  # The background has taken part of any longer wave.
 SCATTER, SCATTER_DEX, SCATTER_TRIALS = 0.01, 0.4, np.logspace(-2.7, -1, 18)
 OWN_MODES = np.array([SCATTER, OWN_HALO, OWN_HALO])
 STUDENT = 4
+MAX_PRIOR = 0.05  # A wider one lets noise into the halo. The sources can still refute it.
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def refocus(
         blurs.append(rows[0, [*range(modes.COUNT), -1]])
         rows -= rows[:, own] @ np.linalg.solve(rows[:, own] + np.diag(OWN_MODES**-2), rows)
         evidence.append((rows[:, own], rows[:, -1]))
-    amounts, covariance = modes.combine(evidence, np.zeros(modes.COUNT), error)
+    amounts, covariance = modes.combine(evidence, np.zeros(modes.COUNT), min(error, MAX_PRIOR))
     change = fitter.modes.applied(np.pad([[1.0]], radius), amounts)
     return Focused(
         score.refocused(change, backend),

@@ -9,7 +9,7 @@ import numpy as np
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.difference.cells import Cells
 from sfftcore.fourier import convolve, stamp_of, transfer, transfers
-from sfftcore.image import Array, Box, Pair
+from sfftcore.image import AS_LISTED, Array, Box, Pair
 from sfftcore.match.crossconvolve import FADE, cross_convolve, faded, fill_missing
 from sfftcore.match.fitted import Fit
 from sfftcore.match.starfit import subtract_stars
@@ -88,11 +88,14 @@ class Chain:
         """The transfer function of a point source that has changed.
 
         A whitened fit's kernel is the ratio of the two PSFs' errors. Each PSF is blamed for its
-        share of that, by how uncertain it is.
+        share of that, by how uncertain it is. A science PSF that the user gave is taken as it is.
         """
         links, pair = links or self.at(batch), self.subtraction.pair
         point = links.science * self.science_psf(batch)
-        if self.subtraction.fit.filters.whitening.size == 1:
+        if (
+            self.subtraction.fit.filters.whitening.size == 1
+            or pair.science.details.psf_source == AS_LISTED
+        ):
             return point
         ours, theirs = (frame.details.psf_error**2 for frame in (pair.science, pair.reference))
         blur = self.backend.xp.abs(links.kernel)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sfftcore.image import Array
+from sfftcore.image import AS_LISTED, Array
 from sfftcore.observation import Description, Pointing
 from sfftcore.psf import coverage, measure, model
 from sfftcore.psf.transform import detector_axes, integrate_pixels, pixel_size, regrid, unaliased
@@ -77,7 +77,7 @@ def starting_psfs(
     else:
         sampled = detector if listed.frame == "detector" else pixel
         scale = listed.scale_arcsec or sampled / (listed.oversampling or 1)
-        origin = "file"
+        origin = AS_LISTED
         if listed.frame == "image":
             effective = is_effective(listed, pixel / scale)
             stamp = from_image_frame(listed.stamps.mean(axis=0), scale, about.grid.axes, effective)
