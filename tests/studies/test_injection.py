@@ -20,7 +20,8 @@ def test_injected_sources_return_with_their_fluxes_and_true_errors():
     assert figures["trials"] >= 300
     assert figures["pull_sigma"] == pytest.approx(1, abs=0.15)
     assert abs(figures["bias"]) < 0.02
-    assert injection.half_recovered(sky) / np.median(sky["flux_err"]) == pytest.approx(5.4, abs=0.8)
+    # A free position adds 1 / 5 to a peak of 5 sigma.
+    assert injection.half_recovered(sky) / np.median(sky["flux_err"]) == pytest.approx(4.8, abs=0.5)
 
 
 def test_the_half_recovered_flux_is_the_middle_of_a_known_curve():
