@@ -47,3 +47,10 @@ def test_bright_transients_correct_a_psf_that_is_too_sharp():
         for on in (False, True)
     )
     assert plain < 0.96 and refined == pytest.approx(1, abs=0.02)
+
+
+def test_two_bright_sources_little_more_than_one_fwhm_apart_are_fitted_together():
+    sources = [Object(0.5, 0.3, 200), Object(0.57, 0.35, 120)]
+    result = subtract(simulated_pair([], sources))
+    assert len(passed(result)) == 2
+    assert matched(result, sources)[0]["flux"] * NJY == pytest.approx([200, 120], rel=0.04)
