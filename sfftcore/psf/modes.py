@@ -91,17 +91,14 @@ def combine(
     """
     normals, sides = (np.array(each) for each in zip(*evidence, strict=True))
     count, trust = len(amounts), np.ones(len(normals))
+    spreads = prior * np.where(np.arange(count) < COUNT, COUNT**-0.5, RIPPLE_PRIOR)
     for _ in range(6):
         normal, side = np.tensordot(trust, normals, 1), trust @ (sides + normals @ amounts)
         worth = trust * normals[:, 0, 0]
         share = min(1, most / max(worth.sum() / max(worth.max(), 1e-300), 1))
         normal, side, options = share * normal, share * side, []
         for widening, odds in widenings:
-            # Wide ripples could cancel all of a halo but its far wings, which no stamp tells from sky.
-            spreads = np.where(
-                np.arange(count) < COUNT, widening / COUNT**0.5, min(widening, 1) * RIPPLE_PRIOR
-            )
-            precision = np.diag((prior * spreads) ** -2)
+            precision = np.diag((widening * spreads) ** -2)
             covariance = np.linalg.inv(normal + precision)
             fit = side @ covariance @ side + np.linalg.slogdet(covariance @ precision)[1]
             options.append((fit / 2 + np.log(odds), covariance))
