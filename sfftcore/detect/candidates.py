@@ -92,6 +92,15 @@ class Inspection:
         return self.sources[[not each for each in self.flags]]
 
     @property
+    def points(self) -> Array:
+        """The clean sources that no defect fits nearly as well."""
+        sure = [
+            not flags and shape.sharp < -MARGIN_CHI2
+            for flags, shape in zip(self.flags, self.shapes, strict=True)
+        ]
+        return self.sources[np.array(sure, bool)]
+
+    @property
     def flagged(self) -> Array:
         return self.sources[[bool(each) for each in self.flags]]
 

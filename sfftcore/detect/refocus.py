@@ -8,7 +8,7 @@ from sfftcore.backend import Backend
 from sfftcore.detect.psffit import OWN_HALO, PointFitter
 from sfftcore.detect.score import Score
 from sfftcore.image import Array, Box, cut
-from sfftcore.psf import modes
+from sfftcore.psf import measure, modes
 
 MIN_SIGMA = 20  # A fainter source cannot measure a PSF that is right to a few percent.
 MIN_SOURCES, MAX_SOURCES = 3, 100  # Fewer could be defects that happen to look alike,
@@ -72,6 +72,15 @@ def refocus(
         _scatter(np.array(blurs), amounts),
         float(np.sqrt(covariance.sum())),
     )
+
+
+def flux_lost(psf: Array, kernel: Array) -> float:
+    """The share of its flux that a fit of `psf` loses on a source that `kernel` has blurred."""
+    power, gain = (
+        abs(np.fft.fft2(each, (2 * len(kernel) + 64,) * 2))
+        for each in (measure.core(psf, 32), kernel)
+    )
+    return float(1 - np.average(gain, weights=power**2) / gain[0, 0])
 
 
 def _scatter(equations: Array, amounts: Array) -> float:

@@ -11,7 +11,7 @@ from sfftcore.detect.candidates import PEAKS, Inspection
 from sfftcore.detect.hosts import find_hosts
 from sfftcore.detect.photometry import fit_at
 from sfftcore.detect.psffit import PointFitter
-from sfftcore.detect.refocus import SCATTER, Focused, refocus
+from sfftcore.detect.refocus import SCATTER, Focused, flux_lost, refocus
 from sfftcore.detect.regions import failed_regions
 from sfftcore.detect.score import MIN_SKY_PIXELS, score
 from sfftcore.detect.search import search
@@ -72,11 +72,15 @@ def detect(
         found = search(focus.score, fitter, threshold)
         return fitter, Inspection(pair, image, focus.score, found, quality, threshold)
 
-    focus = Focused(score(subtraction, image, error, sky, backend), SCATTER, details.psf_error)
+    scored = score(subtraction, image, error, sky, backend)
+    (kernel,) = fit.kernel.at(*(np.array([n / 2]) for n in pair.shape[::-1]))
+    # Either epoch may be to blame for a kernel that blurs, and for a scale that is not 1.
+    doubt = np.hypot(details.psf_error, flux_lost(scored.psf, kernel) / 2)
+    focus = Focused(scored, SCATTER, float(doubt))
     fitter, seen = inspect(focus)
     if settings["psf"]["refine"] and (
         better := refocus(
-            focus.score, fitter, seen.clean, seen.found.residual, focus.error, backend
+            focus.score, fitter, seen.points, seen.found.residual, focus.error, backend
         )
     ):
         focus = better
@@ -89,9 +93,8 @@ def detect(
         scored, left, sigma, np.concatenate([seen.defects, seen.clean])
     )
     quality[failed] |= DQ.BAD_REGION
-    # Either epoch's calibration may be to blame for a scale that is not 1.
-    scale = fit.kernel.at(*(np.array([n / 2]) for n in pair.shape[::-1])).sum()
-    systematic = float(np.linalg.norm([focus.error, details.psf_wing_error, (scale - 1) / 2]))
+    errors = focus.error, details.psf_wing_error, (kernel.sum() - 1) / 2
+    systematic = float(np.linalg.norm(errors))
     facts = {
         "sky_flux_error": scored.sky_error,
         "score_sigma": stats.width(scored.significance[sky]),
