@@ -118,7 +118,8 @@ def _commonest(shifts: Array, sigma: Array) -> complex:
 
 
 def _patches(places: Array, shifts: Array, sigma: Array, axes_deg: list[float]) -> list[Patch]:
-    left, sigma, found = shifts - _commonest(shifts, sigma), np.hypot(sigma, MIN_STEP / 3), []
+    left, sigma = shifts - _commonest(shifts, sigma), np.hypot(sigma, MIN_STEP / 3)
+    found: list[Patch] = []
     tried = np.zeros(len(left), bool)
     angles = np.concatenate([np.radians(axes_deg), ANGLES])
     misses = 0
