@@ -14,7 +14,8 @@ from sfftcore.simulate.mirror import hexagon_psf
 from sfftcore.simulate.observe import CENTER, grid_of, observe, sky_position, write_mosaic
 from sfftcore.simulate.scene import Camera, Object, Painter
 
-SIDE_ARCSEC, ACROSS, FOUND_ARCSEC = 13.0, 13, 0.06
+SIDE_ARCSEC, FOUND_ARCSEC = 13.0, 0.06
+ROOM_ARCSEC, STAR_ROOM_ARCSEC, BRIGHT_NJY = 0.3, 0.75, 1000
 # filter: arcseconds per pixel, sky sigma in MJy/sr, and the detector.
 BANDS = {
     "F200W": (0.031, 0.005, "NRCB1"),
@@ -33,7 +34,7 @@ FAINT_SIGMA = 4
 # kind: how many, and the nJy of the change at its peak.
 CHANGES = {"faint": (40, None), "hostless": (10, 60), "nuclear": (6, 100), "in a disc": (6, 60)}
 VARIABLE_STARS = {400: 0.4, 600: 0.4, 3000: 0.04, 5000: 0.04}  # nJy, and the share that they gain.
-STARS = 20
+STARS, GALAXIES = 20, 50
 TABLES = "results/main/"
 
 
@@ -45,27 +46,33 @@ class Truth:
 
 
 def populate(random):
-    """Each source has a place of its own on a shaken lattice, so that it is judged alone."""
-    places = np.indices((ACROSS, ACROSS)).reshape(2, -1).T - (ACROSS - 1) / 2
-    places = (places + random.uniform(-0.1, 0.1, places.shape)) * 0.88 * SIDE_ARCSEC / ACROSS
-    free = iter(random.permutation(places).tolist())
+    """Each source has a circle of its own, so that it is judged alone. Bright stars need more."""
+    taken = []
 
-    def galaxy(place, flux):
+    def place(flux=0):
+        room = STAR_ROOM_ARCSEC if flux > BRIGHT_NJY else ROOM_ARCSEC
+        while True:
+            trial = complex(*random.uniform(-0.44, 0.44, 2)) * SIDE_ARCSEC
+            if all(abs(trial - other) > room + its for other, its in taken):
+                taken.append((trial, room))
+                return trial.real, trial.imag
+
+    def galaxy(at, flux):
         size, ratio = 0.05 * (flux / 20) ** 0.15, random.uniform(0.5, 1)
-        return Object(*place, flux, size, ratio, random.uniform(0, np.pi), random.uniform(0, 0.15))
+        return Object(*at, flux, size, ratio, random.uniform(0, np.pi), random.uniform(0, 0.15))
 
+    variable = [Object(*place(flux), flux) for flux in VARIABLE_STARS]
+    constant = [Object(*place(flux), flux) for flux in np.geomspace(10_000, 100, STARS)]
+    constant += [galaxy(place(), 30 * 200 ** random.uniform()) for _ in range(GALAXIES)]
     changes = {
-        kind: [Object(*next(free), flux) for _ in range(count)]
+        kind: [Object(*place(), flux) for _ in range(count)]
         for kind, (count, flux) in CHANGES.items()
     }
     hosts = [galaxy((o.east, o.north), 1000) for o in changes["nuclear"]]
     hosts += [galaxy((o.east + 0.1, o.north - 0.08), 1000) for o in changes["in a disc"]]
-    variable = [Object(*next(free), flux) for flux in VARIABLE_STARS]
     changes["star"] = [
         replace(o, flux_njy=VARIABLE_STARS[o.flux_njy] * o.flux_njy) for o in variable
     ]
-    constant = [Object(*next(free), flux) for flux in np.geomspace(100, 10_000, STARS)]
-    constant += [galaxy(place, 30 * 200 ** random.uniform()) for place in free]
     return Truth(constant, hosts + variable, changes)
 
 
@@ -179,9 +186,13 @@ def of_variability(folder, truth):
         return vstack([at(band, objects) for band in bands])
 
     snr = {
-        "below 1000 nJy": rows([o for o in truth.constant if o.flux_njy < 1000])["snr"],
-        "brighter galaxies": rows([o for o in truth.constant[STARS:] if o.flux_njy > 1000])["snr"],
-        "brighter stars": rows([o for o in truth.constant[:STARS] if o.flux_njy > 1000])["snr"],
+        "below 1000 nJy": rows([o for o in truth.constant if o.flux_njy < BRIGHT_NJY])["snr"],
+        "brighter galaxies": rows([o for o in truth.constant[STARS:] if o.flux_njy > BRIGHT_NJY])[
+            "snr"
+        ],
+        "brighter stars": rows([o for o in truth.constant[:STARS] if o.flux_njy > BRIGHT_NJY])[
+            "snr"
+        ],
     }
     stars = rows(truth.changes["star"])
     true = np.tile([o.flux_njy for o in truth.changes["star"]], len(bands))

@@ -29,7 +29,7 @@ def group(points: Array, radii: Array, pair: Array) -> list[list[int]]:
     Detections within the larger of their `radii` are one object, unless one `pair` tells them apart.
     """
     tree, groups = KDTree(points), dict[int, list[int]]()
-    for own in (np.flatnonzero(pair == each) for each in np.unique(pair)):
+    for own in (np.flatnonzero(pair == each).tolist() for each in np.unique(pair)):
         links = [
             (distance, n, first)
             for n, near in zip(own, tree.query_ball_point(points[own], radii.max()), strict=True)
@@ -43,7 +43,7 @@ def group(points: Array, radii: Array, pair: Array) -> list[list[int]]:
             if n not in joined and first not in taken:
                 joined[n] = first
                 taken.add(first)
-        for n in own.tolist():
+        for n in own:
             groups.setdefault(joined.get(n, n), []).append(n)
     return list(groups.values())
 

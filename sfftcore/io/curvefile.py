@@ -32,8 +32,8 @@ def read_light_curve(path: PathLike, name: str) -> Table:
     """
     try:
         table = Table.read(path, format="ascii.ecsv")
-    except (OSError, ValueError) as error:
-        raise InputError(f'"{path}" cannot be read as a table ({error}).') from None
+    except (OSError, ValueError) as cause:
+        raise InputError(f'"{path}" cannot be read as a table ({cause}).') from None
     if "baseline_err" not in table.colnames:
         raise InputError(f'"{path}" has no baseline. Give a field\'s photometry.ecsv.')
     rows = table[table["name"] == name]

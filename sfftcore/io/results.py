@@ -80,7 +80,9 @@ def _allow_open_files(count: int) -> None:
 
 
 def write_field(folder: Path, summary: Summary, record: Record) -> None:
-    objects = {name: [row[name] for row in summary.objects] for name in OBJECT_COLUMNS}
+    objects: dict[str, Any] = {
+        name: [row[name] for row in summary.objects] for name in OBJECT_COLUMNS
+    }
     objects |= summary.matched
     of_objects = {**record, "expected_false": summary.expected_false}
     tables.write_table(folder / "candidates.ecsv", list(objects), objects, of_objects)

@@ -54,8 +54,8 @@ def summarize(
         found = combining.search(filters, objects, threshold)
         if len(pairs) > 1:
             objects = combining.placed(objects, found.peaks, grid)
-    new = [each.peak for each in found.discoveries] if found else []
-    points = [(each["x"], each["y"]) for each in (*objects, *new)]
+    points = [(row["x"], row["y"]) for row in objects]
+    points += [(each.peak["x"], each.peak["y"]) for each in found.discoveries] if found else []
     targets = _on_grid(given.targets, grid)
     x, y = np.reshape([*points, *((row["x"], row["y"]) for row in targets)], (-1, 2)).T
     fluxes = [photometry.forced(pair.difference, x, y) for pair in pairs]
@@ -65,7 +65,7 @@ def summarize(
     ranks = sorted(range(len(objects)), key=lambda n: _rank(objects[n]))
     objects, order = [objects[n] for n in ranks], [*range(len(objects), len(x)), *ranks]
     places = [*targets, *(row | {"kind": "candidate"} for row in objects)]
-    fluxes, matched = [_chosen(each, order) for each in fluxes], {}
+    fluxes, matched = [_chosen(each, order) for each in fluxes], dict[str, Array]()
     for catalog in given.catalogs:
         matched |= crossmatch.match(objects, catalog, options["match_arcsec"])
     by_filter = []
