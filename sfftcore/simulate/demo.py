@@ -98,8 +98,8 @@ def _truth(galaxy: skies.Sky) -> Table:
                 rows.append((name, *sky_position(source), band, epoch, mjd, flux * color, "main"))
     for n, source in enumerate(galaxy.changes, 1):
         place = sky_position(source, GALAXY_CENTER)
-        for visit, flux in zip(dithers.VISITS, (0, source.flux_njy), strict=True):
+        for visit, njy in zip(dithers.VISITS, (0, source.flux_njy), strict=True):
             when = galaxy.band, visit.label, visit.mjd
-            rows.append((f"nova {n}", *place, *when, round(flux, 2), GALAXY_FIELD))
+            rows.append((f"nova {n}", *place, *when, round(njy, 2), GALAXY_FIELD))
     names = ("name", "ra", "dec", "filter", "epoch", "mjd", "flux", "field")
     return Table(rows=rows, names=names, units={"ra": "deg", "dec": "deg", "flux": "nJy"})

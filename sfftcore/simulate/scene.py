@@ -165,12 +165,11 @@ class Painter:
         across, up = bells / bells.sum(axis=-1, keepdims=True)
         column, row = samples % size
         light = (stars[near, 2:] * up)[:, :, None] * across[:, None]
-        fine = np.bincount(
-            (row[:, :, None] * size + column[:, None]).ravel(), light.ravel(), size**2
-        )
+        places = row[:, :, None] * size + column[:, None]
+        binned = np.bincount(places.ravel(), light.ravel(), size**2)
         transform, fx, fy = self._transform(side)
         splat = _gaussian(fx, fy, SPLAT_SIGMA / OVERSAMPLING, 1, 0)
-        fine = np.fft.irfft2(np.fft.rfft2(fine.reshape(size, size)) * transform / splat)
+        fine = np.fft.irfft2(np.fft.rfft2(binned.reshape(size, size)) * transform / splat)
         rows, columns, start = (n * self.samples for n in (*self.camera.shape, margin))
         return self._sampled(fine)[start : start + rows, start : start + columns]
 

@@ -87,14 +87,15 @@ def nearby(random: np.random.Generator) -> Sky:
     turn = 2.6 * np.log(radius) + np.pi * random.integers(2, size=count)
     turn += random.normal(0, 0.33, count)
     places = np.column_stack([east + radius * np.cos(turn), north + tilt * radius * np.sin(turn)])
-    clusters = [Object(*place, random.uniform(500, 4000), 0.06) for place in places[:40].tolist()]
+    clusters = [Object(x, y, random.uniform(500, 4000), 0.06) for x, y in places[:40].tolist()]
     crowd = np.column_stack([places, _star_fluxes(random, count, 6, 1500)])
     return Sky([disc, bulge, *clusters], _spread(random, 4, 50, 200), crowd)
 
 
 def sparse(random: np.random.Generator) -> Sky:
     """Two faint galaxies, and in one a supernova that outshines both."""
-    host = Object(*random.uniform(-1.5, 1.5, 2), 900, 0.25, 0.6, 1.0, 0.05)
+    east, north = random.uniform(-1.5, 1.5, 2)
+    host = Object(east, north, 900, 0.25, 0.6, 1.0, 0.05)
     other = Object(-3.3, 3.1, 400, 0.12, 0.8, 2.3, 0.05)
     return Sky([host, other], [_beside(random, host, 2.5, 20_000)])
 
