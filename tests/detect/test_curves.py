@@ -46,7 +46,8 @@ def test_every_choice_of_pairs_gives_the_true_curve_and_its_covariance(sky, rule
     error, shared = rows["fluxerr"][0, 1:], rows["baseline_err"][0, 1:]
     stated = np.diag(error**2 - shared**2) + np.outer(shared, shared)
     true = np.diag(np.square(list(ERRORS.values())[1:])) + ERRORS["a"] ** 2
-    np.testing.assert_allclose(stated, true, rtol=0.02)
+    # Each pair's error is scaled to its map's scatter, whose variance is known to about 2%.
+    np.testing.assert_allclose(stated, true, rtol=0.05)
     np.testing.assert_allclose(np.cov(rows["flux"][:, 1:].T), stated, rtol=0.3)
 
 

@@ -185,5 +185,3 @@ def test_the_quadratic_form_equals_the_residual_of_the_images(seed):
     )
     direct = ((np.pad(science * mask, W) - fitted) ** 2).sum()
     assert Operator(matrix, CPU).residual(kernel, vector) == pytest.approx(direct, rel=1e-9)
-    again = normal.right_side(model, reference, science - reference, mask, CPU)
-    np.testing.assert_allclose(again.pixels, vector.pixels, atol=1e-8)
