@@ -168,8 +168,8 @@ properties:
         exclusiveMinimum: 0
         maximum: 10
         description: >-
-          The solve stops when its estimated error is below this, as the rms change of the SNR on
-          the mask if it all lay in the most amplified mode. The real change is about 500 times less.
+          The solve stops when its estimated error is below this many sigmas: in each source's fit or,
+          for the paper's loss, in the SNR on the mask if it all lay in the most amplified mode.
       max_iterations: {type: integer, minimum: 1, description: A solve that needs more fails.}
   background:
     type: object
