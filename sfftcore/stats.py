@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sfftcore import sliding
 from sfftcore.image import Array, Box, cut
 
 IQR_PER_SIGMA = 1.349
@@ -66,6 +67,8 @@ def sky_error(image: Array, error: Array, side: int = 32) -> Array:
     errors = np.where(np.isfinite(image) & (error > 0), error, np.nan).astype(np.float32)
     cells = cell_quantile(binned(errors, side), 0.5)
     known = np.isfinite(cells)
+    if known.all():
+        return enlarged(cells, side, image.shape)
     # Only cells with data are averaged, so that an edge keeps its own depth.
     share = np.maximum(enlarged(known, side, image.shape), 1e-6)
     smooth = enlarged(np.where(known, cells, 0), side, image.shape) / share
@@ -80,9 +83,7 @@ def patched(image: Array) -> Array:
     near = stamps(image, x, y, 1, np.nan).reshape(-1, 9) if len(x) < image.size // 8 else None
     result, weights = image.copy(), np.array([1, 4, 1, 4, 0, 4, 1, 4, 1], np.float32)
     if near is None:  # A wide gap, of which only the rim can be filled.
-        from scipy import ndimage
-
-        rim = ndimage.maximum_filter(np.isfinite(image), 3)[y, x]
+        rim = sliding.maximum(np.isfinite(image), 3)[y, x]
         y, x = y[rim], x[rim]
         near = stamps(image, x, y, 1, np.nan).reshape(-1, 9)
     with np.errstate(invalid="ignore"):

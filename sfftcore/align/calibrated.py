@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import ndimage
 
+from sfftcore import sliding
 from sfftcore.align import sky
 from sfftcore.align.overview import Overview
 from sfftcore.image import Array, Box, Sectioned, Shape
@@ -60,7 +60,9 @@ class Calibrated:
         weight = self.mosaic.weight(box)
         if weight is not None:
             weight = np.nan_to_num(weight)
-            return 1 - weight / np.maximum(ndimage.grey_closing(weight, DIP_PIXELS), 1e-30)
+            return 1 - weight / np.maximum(
+                sliding.minimum(sliding.maximum(weight, DIP_PIXELS), DIP_PIXELS), 1e-30
+            )
         known = np.isfinite(error)
         sigma = np.median(error[known][::7])
         signal = np.nan_to_num(image - np.median(image[known][::7])).clip(0) / sigma
@@ -68,4 +70,4 @@ class Calibrated:
         bright = signal > BRIGHT_SIGMA
         slope = max(np.median((variance[bright] - 1) / signal[bright]), 0) if bright.any() else 0
         own = variance - slope * signal
-        return (own - ndimage.grey_opening(own, DIP_PIXELS)) / variance
+        return (own - sliding.maximum(sliding.minimum(own, DIP_PIXELS), DIP_PIXELS)) / variance

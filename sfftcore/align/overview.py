@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import sep
-from scipy import ndimage
 
-from sfftcore import sources, stats
+from sfftcore import sliding, sources, stats
 from sfftcore.align import grain, sky
 from sfftcore.backend import Backend
 from sfftcore.image import BLOCK, Array, Box, Sectioned
@@ -109,7 +108,7 @@ def _catalog(image: Array, error: Array, box: Box) -> Array:
     x, y, flags = sep.winpos(data, x, y, np.clip(0.85 * radius, 1.5, 3.0), subpix=1)
     good = (flags == 0) & (np.hypot(x - objects["xcpeak"], y - objects["ycpeak"]) < 3)
     if missing.any():
-        holes = ndimage.uniform_filter(missing.astype(np.float32), 5)
+        holes = sliding.mean(missing.astype(np.float32), 5)
         good &= holes[objects["ycpeak"], objects["xcpeak"]] <= MAX_HOLES
     columns = [x + box.x0, y + box.y0, objects["peak"], radius]
     return np.asarray(np.rec.fromarrays(columns, dtype=CATALOG))[good]

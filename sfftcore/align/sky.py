@@ -6,7 +6,7 @@ import numpy as np
 import sep
 from scipy import ndimage
 
-from sfftcore import sources, stats
+from sfftcore import sliding, sources, stats
 from sfftcore.image import Array, Box
 
 CELL = 32  # Pixels on a side of a mesh cell.
@@ -51,9 +51,9 @@ def flatten(image: Array, error: Array) -> Flattened:
     plane = np.polynomial.polynomial.polygrid2d(y, x, coefficients).astype(np.float32)
     level = plane + sep.Background(sources.native(image - plane), mask=~valid, bw=64, bh=64).back()
     residual = image - level
-    smooth = ndimage.gaussian_filter(sources.native(residual / error), SOURCE_SMOOTHING, truncate=3)
+    smooth = sliding.gaussian(sources.native(residual / error), SOURCE_SMOOTHING, truncate=3)
     spread = stats.width(smooth[valid])
-    busy = ndimage.maximum_filter(np.abs(smooth) > SOURCE_SIGMA * spread, 2 * SOURCE_GROWTH + 1)
+    busy = sliding.maximum(np.abs(smooth) > SOURCE_SIGMA * spread, 2 * SOURCE_GROWTH + 1)
     return Flattened(residual, valid & ~busy, plane, level)
 
 

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import sep
-from scipy import ndimage
 
-from sfftcore import sources, stats
+from sfftcore import sliding, sources, stats
 from sfftcore.image import Array, Pair
 
 HOST_SIGMA = 1.0  # Of the noise, or of the confusion where that is larger.
@@ -57,9 +56,9 @@ def find_hosts(pair: Pair) -> Hosts:
     error = np.maximum(*(stats.sky_error(f.image, f.error) for f in (pair.reference, pair.science)))
     found = sources.extract(image, np.maximum(error, confusion), HOST_SIGMA)
     objects = found.objects[found.objects["cpeak"] > 2 * HOST_SIGMA]
-    sky = pair.valid & ~ndimage.maximum_filter(found.segments > 0, 2 * SKY_GROWTH + 1)
+    sky = pair.valid & ~sliding.maximum(found.segments > 0, 2 * SKY_GROWTH + 1)
     if sky.sum() < MIN_SKY_SHARE * pair.valid.sum():
-        light = ndimage.uniform_filter(sources.native(image), 2 * SKY_GROWTH + 1)
+        light = sliding.mean(sources.native(image), 2 * SKY_GROWTH + 1)
         sky = pair.valid & (light <= np.quantile(stats.sample(light[pair.valid]), MIN_SKY_SHARE))
     x, y = objects["xcpeak"].astype(float), objects["ycpeak"].astype(float)
     refined_x, refined_y, flags = sep.winpos(sources.native(image), x, y, CENTRE_SIGMA)

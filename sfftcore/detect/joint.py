@@ -12,10 +12,10 @@ from functools import cache, cached_property
 from math import comb
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 from scipy.spatial import KDTree
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.image import Array, Box
 
 # Of the false alarms, the share spent on changes of one sign in all filters, as most are.
@@ -135,9 +135,7 @@ def search(bands: Sequence[Band], floor: float, fwhm: float) -> Array:
         filters, contrasts = np.isfinite(contrasts).sum(axis=0), np.nan_to_num(contrasts)
         power = (contrasts**2).sum(axis=0)
         lowest = np.array([_lowest(count, trials, floor) for count in range(len(bands) + 1)])
-        seeds = (power > (SEED_SHARE * lowest[filters]) ** 2) & (
-            power == ndimage.maximum_filter(power, 3)
-        )
+        seeds = (power > (SEED_SHARE * lowest[filters]) ** 2) & (power == sliding.maximum(power, 3))
         y, x = np.nonzero(seeds)
         (dx, dy), errors = _tops(power, x, y)
         values = np.array([values_at(each, x + dx, y + dy) for each in contrasts])

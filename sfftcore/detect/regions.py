@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.align.shifts import measure_shifts
 from sfftcore.detect.score import Score
 from sfftcore.image import Array, Box, cut
@@ -81,8 +81,8 @@ def _outvoted(
 ) -> Array:
     """The cells around which most of the reference's sources have not cancelled."""
     radius = int(SOURCE_IN_FWHM * score.fwhm)
-    height = score.reference - ndimage.uniform_filter(score.reference, 4 * radius + 1)
-    top = height == ndimage.maximum_filter(height, 4 * radius + 1)
+    height = score.reference - sliding.mean(score.reference, 4 * radius + 1)
+    top = height == sliding.maximum(height, 4 * radius + 1)
     y, x = np.nonzero(top & (height > SOURCE_SIGMA * sigma))
     gone = KDTree(np.column_stack([changes["x"], changes["y"]])[changes["flux"] < 0])
     steady = gone.query(np.column_stack([x, y]))[0] > score.fwhm

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.difference.decorrelate import Chain, Subtraction, difference_psf
 from sfftcore.difference.noise import squared
@@ -160,10 +159,10 @@ def _covariance(snr: Array, sky: Array, fwhm: float) -> Array:
         return np.ones((1, 1))
     snr = np.nan_to_num(snr)
     loud = np.zeros(snr.shape, bool)
-    for image in (snr, ndimage.gaussian_filter(snr, fwhm / 2, truncate=3)):
+    for image in (snr, sliding.gaussian(snr, fwhm / 2, truncate=3)):
         values = stats.sample(image[sky])
         loud |= np.abs(image - np.median(values)) > OUTLIER_SIGMA * stats.width(values)
-    quiet = sky & ~ndimage.maximum_filter(loud, 2 * int(2 * fwhm) + 1)
+    quiet = sky & ~sliding.maximum(loud, 2 * int(2 * fwhm) + 1)
     # A small frame affords fewer lags, or the spectrum would be mostly sampling noise.
     reach = int(np.clip(np.sqrt(quiet.sum()) / 12, 3, REACH))
     return stats.autocovariance(snr, quiet, reach) * lag_window(reach)

@@ -1,10 +1,9 @@
 """The bright stars of a pair, and how far from each its residuals reach."""
 
 import numpy as np
-from scipy import ndimage
 from scipy.special import logsumexp
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.image import Array, Box, add_stamp
 from sfftcore.psf import measure
 
@@ -31,7 +30,7 @@ def envelope(images: Array, fwhm: float, high_pass: float = HIGH_PASS_IN_FWHM) -
     """The local rms of the fine structure in an image, or in each of a stack."""
 
     def smooth(values: Array, width: float) -> Array:
-        return ndimage.gaussian_filter(values, width * fwhm, truncate=3, axes=(-2, -1))
+        return sliding.gaussian(values, width * fwhm, truncate=3)
 
     return np.sqrt(smooth((images - smooth(images, high_pass)) ** 2, ENVELOPE_IN_FWHM))
 
@@ -41,9 +40,9 @@ def find_stars(reference: Array, science: Array, sigma: Array, point: Array, fwh
     # What only one epoch shows is not constant, and must not hide itself.
     constant, radius = np.minimum(reference, science), int(6 * fwhm)
     # A star whose core one epoch lost is still a star.
-    sigma = ndimage.minimum_filter(np.nan_to_num(sigma, nan=np.inf, posinf=np.inf), 3)
-    height = constant - ndimage.uniform_filter(constant, 2 * radius + 1)
-    top = constant == ndimage.maximum_filter(constant, 2 * int(2 * fwhm) + 1)
+    sigma = sliding.minimum(np.nan_to_num(sigma, nan=np.inf, posinf=np.inf), 3)
+    height = constant - sliding.mean(constant, 2 * radius + 1)
+    top = constant == sliding.maximum(constant, 2 * int(2 * fwhm) + 1)
     y, x = np.nonzero(top & (height > STAR_SIGMA * sigma * point.max() / 2))
     highest = np.sort(np.argsort(-height[y, x], kind="stable")[:MAX_STARS])
     x, y = x[highest], y[highest]

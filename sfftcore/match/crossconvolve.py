@@ -3,9 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.fourier import convolve, stamp_of, transfer, wrap
 from sfftcore.image import Array, Box, Pair
@@ -103,10 +102,10 @@ def fill_missing(pair: Pair) -> tuple[Array, Array]:
     science = np.where(pair.reference.valid & ~pair.valid, reference + offset, science)
     known = pair.reference.valid | pair.science.valid
     if not known.all():
-        share = ndimage.uniform_filter(known.astype(np.float32), HOLE_FILL_BOX)
+        share = sliding.mean(known.astype(np.float32), HOLE_FILL_BOX)
         rim = ~known & (share > 0.5 / HOLE_FILL_BOX**2)
         for image in (reference, science):
-            image[rim] = ndimage.uniform_filter(image, HOLE_FILL_BOX)[rim] / share[rim]
+            image[rim] = sliding.mean(image, HOLE_FILL_BOX)[rim] / share[rim]
     return reference, science
 
 
@@ -121,9 +120,7 @@ def faded(image: Array, known: Array) -> Array:
         wide = box.grow(FADE) & area
         if not known[box.slices].all() and known[wide.slices].any():
             light, share = (
-                ndimage.gaussian_filter(each[wide.slices].astype(np.float32), FADE / 4)[
-                    box.within(wide)
-                ]
+                sliding.gaussian(each[wide.slices].astype(np.float32), FADE / 4)[box.within(wide)]
                 for each in (padded, known)
             )
             result[box.slices] += np.where(known[box.slices], 0, light / np.hypot(share, 0.1))

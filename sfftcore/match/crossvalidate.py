@@ -6,9 +6,8 @@ from functools import reduce
 from operator import add
 
 import numpy as np
-from scipy import ndimage
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.backend import Backend
 from sfftcore.image import Array
 from sfftcore.match import folds as folding
@@ -102,8 +101,8 @@ def _reference_noise(images: tuple[Array, Array], error: Array, sky: Array, reac
         return nothing
     scale = 1 / np.where(sky, error, np.inf)
     reference, science = ((image - np.median(stats.sample(image[sky]))) * scale for image in images)
-    total = ndimage.uniform_filter(reference + science, 5)
-    quiet = sky & ~ndimage.maximum_filter(np.abs(total) > QUIET_SIGMA * stats.width(total[sky]), 9)
+    total = sliding.mean(reference + science, 5)
+    quiet = sky & ~sliding.maximum(np.abs(total) > QUIET_SIGMA * stats.width(total[sky]), 9)
     if quiet.sum() < MIN_QUIET_PIXELS:
         return nothing
     own, other, both = (

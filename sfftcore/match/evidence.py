@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 from scipy.fft import next_fast_len
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.fourier import stamp_of, transfer, transfers
 from sfftcore.image import Array, Box, Pair, cut
@@ -127,12 +126,10 @@ def eliminated(
 
 def _centres(constant: Array, mask: Array, fwhm: float, radius: int) -> tuple[Array, Array]:
     """The peaks of what both epochs show, the strongest first."""
-    detail = ndimage.uniform_filter(constant, 2 * int(fwhm / 2) + 1)
-    detail -= ndimage.uniform_filter(constant, 2 * radius + 1)
+    detail = sliding.mean(constant, 2 * int(fwhm / 2) + 1)
+    detail -= sliding.mean(constant, 2 * radius + 1)
     detail[~mask] = 0
-    y, x = np.nonzero(
-        (detail == ndimage.maximum_filter(detail, 2 * radius + 1)) & (detail > MIN_SIGMA)
-    )
+    y, x = np.nonzero((detail == sliding.maximum(detail, 2 * radius + 1)) & (detail > MIN_SIGMA))
     order = np.argsort(-detail[y, x], kind="stable")
     x, y = x[order], y[order]
     district, turn = y // DISTRICT * mask.shape[1] + x // DISTRICT, np.zeros(len(x))
@@ -174,7 +171,7 @@ def _points(
     """[source, point, x or y] in each stamp, and the flux of a point as high as its core."""
 
     def detail(stamps: Array) -> Array:
-        fine, coarse = (ndimage.gaussian_filter(stamps, w * fwhm, axes=(1, 2)) for w in (0.3, 1))
+        fine, coarse = (sliding.gaussian(stamps, w * fwhm) for w in (0.3, 1))
         return fine - coarse
 
     side = constant.shape[-1]

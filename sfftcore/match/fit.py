@@ -4,9 +4,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.backend import Backend
 from sfftcore.image import Array, Pair
 from sfftcore.match import brightstars, folds
@@ -129,9 +128,9 @@ def _with_background(kernel: Kernel, residual: Array, valid: Array) -> Kernel:
 def _count_sources(pair: Pair, reference: Array, mask: Array) -> int:
     if not mask.any():
         return 0
-    smooth = ndimage.uniform_filter(reference, 3)
+    smooth = sliding.mean(reference, 3)
     level = np.percentile(stats.sample(smooth[pair.valid]), 25)
-    peaks = (smooth == ndimage.maximum_filter(smooth, 9)) & mask
+    peaks = (smooth == sliding.maximum(smooth, 9)) & mask
     return int((smooth[peaks] - level > SOURCE_SIGMA * pair.sky_sigma / 3).sum())
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from sfftcore import sources, stats
+from sfftcore import sliding, sources, stats
 from sfftcore.image import DQ, Array, Box, Pair, add_stamp
 from sfftcore.match.fitted import Fit
 from sfftcore.options import MaskOptions
@@ -78,11 +78,11 @@ def data_quality(pair: Pair, fit: Fit) -> Array:
     """The DQ plane of the pair's difference."""
     flags = np.where(pair.valid, 0, DQ.NO_DATA).astype(np.int16)
     reach = 2 * NEAR_MISSING_PIXELS + 1
-    near = ndimage.maximum_filter(~pair.valid, reach, mode="constant", cval=True)
+    near = sliding.maximum(np.pad(~pair.valid, 1, constant_values=True), reach)[1:-1, 1:-1]
     flags[near & pair.valid] |= DQ.NEAR_MISSING
     rims = _saturated_rims(pair, 0)
     if rims.any():
-        flags[ndimage.maximum_filter(rims, 2 * reach + 1)] |= DQ.SATURATED
+        flags[sliding.maximum(rims, 2 * reach + 1)] |= DQ.SATURATED
     if fit.few_sources:
         flags |= DQ.FEW_SOURCES
     for star in fit.stars:
@@ -134,4 +134,4 @@ def _saturated_rims(pair: Pair, above: int) -> Array:
         return holes
     frames = pair.reference, pair.science
     bright = np.logical_or(*(frame.image > SATURATED_SIGMA * frame.sky_sigma for frame in frames))
-    return ndimage.maximum_filter(holes, 3) & bright & pair.valid
+    return sliding.maximum(holes, 3) & bright & pair.valid

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.fourier import shifted
 from sfftcore.image import Array, Box, add_stamp
 from sfftcore.match import brightstars
@@ -67,7 +67,7 @@ def leftovers(
         add_stamp(near, disc, Box.around(x, y, radius))
     # The cores are where the term decides anything; far down the wings other errors outweigh it.
     cores = core**2 > MIN_CORE_SIGMA**2 * variance
-    cores &= core > PEAK_SHARE * ndimage.maximum_filter(core, 2 * int(3 * fwhm) + 1)
+    cores &= core > PEAK_SHARE * sliding.maximum(core, 2 * int(3 * fwhm) + 1)
     cores &= ~_plainly_changed(flux, variance, cores, response, fwhm)
     maps = flux, variance, core, slope
     of_stars = _fit(maps, cores & near, OF_STARS, fwhm)

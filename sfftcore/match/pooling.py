@@ -123,6 +123,11 @@ class Problem:
         if self.protect:
             self.weights /= 1 + self._own_scale(local) ** 4
         self._allow_for_noise(local)
+        # Each mode's own normal matrix, which preconditions every solve with these weights.
+        diagonal = (xp.diagonal(self.normal, 0, 1, 2).T * xp.asarray(self.weights))[:, None]
+        modes, scale = self.spatial
+        blocks = (modes.T * diagonal[:-1]) @ modes, (scale.T * diagonal[-1:]) @ scale
+        self.blocks = xp.concatenate(blocks)
 
     def _own_scale(self, local: DeviceArray) -> Array:
         """How far each source's flux has changed beyond its points, over what a constant one's may.
@@ -193,10 +198,8 @@ class Problem:
         """Conjugate gradients for each column of `weights`. The modes are nearly independent."""
         xp, stop = self.backend.xp, self.stop
         penalty, weight = xp.asarray(self._penalty(*prior)), xp.asarray(weights[:, None])
-        diagonal = (xp.diagonal(self.normal, 0, 1, 2) * weight.mean(axis=2)).T[:, None]
-        modes, scale = self.spatial
-        blocks = (modes.T * diagonal[:-1]) @ modes, (scale.T * diagonal[-1:]) @ scale
-        inverse = xp.linalg.inv(xp.concatenate(blocks) + penalty)
+        share = float(weights.mean() / self.weights.mean())
+        inverse = xp.linalg.inv(share * self.blocks + penalty)
 
         def multiply(values: DeviceArray) -> DeviceArray:
             return self._spread(self.normal @ self._local(values) * weight) + penalty @ values

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.fourier import shifted
 from sfftcore.image import Array, Box, add_stamp, cut
@@ -133,7 +133,7 @@ def _neighbours(residual: Array, weight: Array, point: Array, fwhm: float) -> li
     sigma = np.maximum(
         np.median((height / profile)[rings]) * profile, np.median(height[distance > CORE_IN_FWHM])
     ) * (2 / stats.IQR_PER_SIGMA)
-    peaks = (height == ndimage.maximum_filter(height, 2 * int(fwhm) + 1)) & (weight > 0)
+    peaks = (height == sliding.maximum(height, 2 * int(fwhm) + 1)) & (weight > 0)
     y, x = np.nonzero(peaks & (distance > CORE_IN_FWHM) & (height > NEIGHBOUR_SIGMA * sigma))
     highest = np.argsort(-height[y, x])[:MAX_NEIGHBOURS]
     return [image for n in highest for image in _point_at(height, x[n], y[n], point)]

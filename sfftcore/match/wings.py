@@ -4,9 +4,8 @@ Around one star that is a faint pattern of spikes. In a crowded field the patter
 """
 
 import numpy as np
-from scipy import ndimage
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.backend import Backend
 from sfftcore.fourier import convolve, wrap
 from sfftcore.image import Array
@@ -29,7 +28,7 @@ def fit_wings(
 
     There is no stamp without enough bright sources. `sigma` is infinite where there is no data.
     """
-    heights = reference - ndimage.uniform_filter(reference, 2 * int(2 * fwhm) + 1)
+    heights = reference - sliding.mean(reference, 2 * int(2 * fwhm) + 1)
     y, x = np.nonzero(heights > PEAK_SIGMA * sigma)
     top = stats.stamps(heights, x, y, 2).max(axis=(1, 2)) == heights[y, x]
     order = np.argsort(-heights[y, x] * top, kind="stable")[: min(top.sum(), MAX_PEAKS)]
@@ -68,7 +67,7 @@ def fit_wings(
         limit = CLIP_SIGMA * max(
             2 * np.median(stats.sample(excess[known])) / stats.IQR_PER_SIGMA, stats.NOISELESS
         )
-        first, second = stacks(residual, known & ~ndimage.maximum_filter(excess > limit, 3), window)
+        first, second = stacks(residual, known & ~sliding.maximum(excess > limit, 3), window)
         # Ring by ring of frequency, keep the share of the pattern on which the halves agree.
         shared, total = (
             np.bincount(ring.ravel(), each.ravel())

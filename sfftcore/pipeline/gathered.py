@@ -50,6 +50,11 @@ class FilterResult:
     pairs: list[PairResult]
     catalog: Mapping[str, Array] | None  # Of its coadd.
 
+    @property
+    def has_coadds(self) -> bool:
+        """Whether any pair's reference holds several epochs."""
+        return any(len(pair.members) > 1 for pair in self.pairs)
+
     def design(self, weights: Array) -> Array:
         """[pair, epoch], where a coadd weighs the epochs like this."""
         index = list(self.epochs).index

@@ -105,20 +105,20 @@ def solved(
     """Each place's curve, from its `fluxes` in the filter's pairs and its `depths`."""
     noise, weights = depth
     measured = np.transpose([(each.flux, each.error, each.systematic) for each in fluxes])
-    varies = any(len(pair.members) > 1 for pair in result.pairs)
     plain = result.design(np.ones(len(result.epochs)))
     for n, values in enumerate(measured):
         flux, error, systematic = values
-        matrix = result.design(weights[n]) if varies else plain
+        matrix = result.design(weights[n]) if result.has_coadds else plain
         yield curves.solve(matrix, flux, error, systematic, noise[n])
 
 
 def depths(result: FilterResult, x: Array, y: Array) -> Array:
     """As [place, epoch]: a point source's variance, up to a factor; and the weight in a coadd."""
-    return np.transpose([_depth(each, x, y) for each in result.epochs.values()], (1, 2, 0))
+    values = [_depth(each, x, y, result.has_coadds) for each in result.epochs.values()]
+    return np.transpose(values, (1, 2, 0))
 
 
-def _depth(epoch: Stored, x: Array, y: Array) -> Array:
+def _depth(epoch: Stored, x: Array, y: Array, coadded: bool) -> Array:
     radius = int(np.ceil(1.5 * measure.fwhm(epoch.psf)))
     power = measure.core(epoch.psf, radius) ** 2
     values = np.full((2, len(x)), np.nan)
@@ -127,7 +127,7 @@ def _depth(epoch: Stored, x: Array, y: Array) -> Array:
         stamps = stats.stamps(error, column, row, len(power) // 2, np.nan)
         information = np.nansum(power / np.where(stamps > 0, stamps, np.nan) ** 2, axis=(1, 2))
         values[0, own] = 1 / np.where(information > 0, information, np.nan)
-        weight = stats.sky_error(error, error, WEIGHT_CELL)[row, column] ** -2.0
+        weight = stats.sky_error(error, error, WEIGHT_CELL)[row, column] ** -2.0 if coadded else 1
         values[1, own] = weight * np.isfinite(error[row, column])
     return values / [[epoch.record["psf_enclosed"] ** 2], [1]]
 

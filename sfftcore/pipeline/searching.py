@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
-from sfftcore import stats
+from sfftcore import sliding, stats
 from sfftcore.detect import joint, outline, places
 from sfftcore.detect.reliability import FLOOR, Census
 from sfftcore.image import DQ, Array, Box
@@ -105,7 +104,7 @@ def _band(pairs: Sequence[Subtracted], signals: Array, box: Box) -> joint.Band:
     scores, errors = [], []
     for pair in pairs:
         score, bits = (pair.difference.plane(name, box) for name in ("SCORE", "DQ"))
-        edge = ndimage.uniform_filter(np.isnan(score).astype(np.float32), GAP_SIDE) > GAP_SHARE
+        edge = sliding.mean(np.isnan(score).astype(np.float32), GAP_SIDE) > GAP_SHARE
         scores.append(np.where(edge | (bits & UNUSABLE > 0), np.float32(np.nan), score))
         values = stats.sample(pair.difference.plane("FLUX_ERR", box)[::4, ::4])
         errors.append(np.median(values) if values.size else np.inf)

@@ -39,8 +39,8 @@ def variability(
     tree = KDTree(np.reshape([(row["x"], row["y"]) for row in passed], (-1, 2)))
     names, parts = np.array([*(row["name"] for row in passed), "none"]), []
     for result in filters:
-        measured, (change, error, chi2, dof, excess) = _changes(result, x, y)
-        allowance = 1 - NOISE_MARGIN * _usual_excess(result) / excess
+        used, (change, error, chi2, dof, excess) = _changes(result, x, y)
+        allowance = 1 - NOISE_MARGIN / excess
         starlike = _starlike(result, x, y, allowance > 0)
         for kind in starlike, ~starlike:
             factors = constancy.variance_factors(chi2[kind], dof[kind], allowance[kind])
@@ -60,30 +60,30 @@ def variability(
                 "fraction": change / np.where(flux > 0, flux, np.nan),
                 "fraction_limit": (abs(change) + monitoring.UPPER_LIMIT_SIGMA * error)
                 / np.where(flux > 0, flux, np.nan),
-                "flags": _flags(result, measured, x, y),
+                "flags": _flags(result, used, x, y),
                 "candidate": names[tree.query(np.c_[x, y], distance_upper_bound=reach)[1]],
             }
         )
     return parts
 
 
-def _changes(result: FilterResult, x: Array, y: Array) -> tuple[list[photometry.Fluxes], Array]:
-    """Each pair's fluxes; and `curves.change`, with the variance over that of the epochs' noise."""
+def _changes(result: FilterResult, x: Array, y: Array) -> tuple[Array, Array]:
+    """Which pairs measure each place; and `curves.change`, with the factor by which a source's
+    mismatch raises its variance."""
+    # The pixels' errors know nothing of their correlation, so blank sky tells where that factor is 1.
+    count, shape = len(x), result.pairs[0].difference.shape
+    probes = np.meshgrid(*(np.linspace(0, size - 1, PROBES + 2)[1:-1] for size in shape[::-1]))
+    x, y = np.append(x, probes[0]), np.append(y, probes[1])
     measured = [_read_off(pair.difference, x, y) for pair in result.pairs]
     depth, rows = monitoring.depths(result, x, y), []
     for curve, noise in zip(monitoring.solved(result, measured, depth), depth[0], strict=True):
         ratios = curve.variance / noise
         excess = ratios[ratios > 0].mean() if (ratios > 0).any() else np.nan
         rows.append((*curves.change(curve), excess))
-    return measured, np.transpose(rows)
-
-
-def _usual_excess(result: FilterResult) -> float:
-    """Where no source adds its mismatch: the pixels' errors know nothing of their correlation."""
-    shape = result.pairs[0].difference.shape
-    x, y = np.meshgrid(*(np.linspace(0, size - 1, PROBES + 2)[1:-1] for size in shape[::-1]))
-    values = stats.sample(_changes(result, x.ravel(), y.ravel())[1][-1])
-    return float(np.median(values)) if values.size else np.nan
+    columns = np.transpose(rows)
+    on_sky = stats.sample(columns[-1, count:])
+    columns[-1] /= np.median(on_sky) if on_sky.size else np.nan
+    return np.isfinite([each.flux[:count] for each in measured]), columns[:, :count]
 
 
 def _starlike(result: FilterResult, x: Array, y: Array, chosen: Array) -> Array:
@@ -119,11 +119,8 @@ def _mean(result: FilterResult, box: Box) -> Array:
     return sources.native(total / np.where(weight > 0, weight, np.inf))
 
 
-def _flags(
-    result: FilterResult, measured: Sequence[photometry.Fluxes], x: Array, y: Array
-) -> list[str]:
+def _flags(result: FilterResult, used: Array, x: Array, y: Array) -> list[str]:
     bits = np.array([monitoring.quality_at(pair.difference, x, y) for pair in result.pairs])
-    used = np.isfinite([each.flux for each in measured])
     bad, texts = np.array([pair.bad for pair in result.pairs]), []
     for own, here in zip(bits.T, used.T, strict=True):
         absorbed = "star_kernel" * bool((own[here] & DQ.STAR_KERNEL).any())
@@ -159,7 +156,7 @@ def _cores(result: FilterResult, x: Array, y: Array) -> Array:
     points, fwhm = np.column_stack([x, y]).astype(float), result.pairs[0].fwhm
     for own, box in by_block(result.pairs[0].difference.shape, x, y, int(MARGIN_IN_FWHM * fwhm)):
         start, mean = points[own] - (box.x0, box.y0), _mean(result, box)
-        *found, flags = sep.winpos(mean, *start.T, 1.5 * fwhm / measure.FWHM_PER_SIGMA)
+        *found, flags = sep.winpos(mean, *start.T, 1.5 * fwhm / measure.FWHM_PER_SIGMA, subpix=3)
         moves = np.transpose(found) - start
         good = (flags == 0) & (np.hypot(*moves.T) < CORE_IN_FWHM * fwhm)
         points[own[good]] += moves[good]

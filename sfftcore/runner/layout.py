@@ -342,7 +342,9 @@ class Layout:
         def threads(wildcards: Wildcards) -> int:
             share, field = cores // at_once if workflow.local_exec else 1, wildcards["field"]
             if rule in ("anchor", "align") and self.entry(wildcards) is plan.fields[field].anchor:
-                share //= 2  # These two start together.
+                share //= 2  # These two start together,
+            if rule in ("snr", "coadd"):
+                share //= 2  # and so do these.
             return resources.threads(plan, rule, field, share)
 
         return threads

@@ -95,6 +95,7 @@ class LogHandler(LogHandlerBase):
             if event == LogEvent.JOB_INFO:
                 self.tally.start(number, record.rule_name, record.created)
                 self._jobs[number] = record
+                self._stage = self.tally.stage or self._stage  # It may end before the bar is drawn.
             else:
                 self.tally.end(number, record.created, event == LogEvent.JOB_FINISHED)
         if event == LogEvent.JOB_ERROR:
