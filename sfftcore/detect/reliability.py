@@ -34,6 +34,9 @@ ARTEFACTS = 0.5  # In each kind of place.
 # Counts of real changes fall as the square of their significance. A field may add a crowd of one
 # strength, which says nothing of how many there are near the threshold.
 CROWDS, CROWD_WIDTH, CROWD_SHARE = 7 * 1.5 ** np.arange(9), 0.18, 0.02
+# Other widths of noise and crowds are flexible enough to fit any chance excess, and would take it
+# from the usual populations. So each first pays this many peaks.
+TOLL = 2.0
 
 # The chance of a flag on a real change and on a noise peak, and of none on a defect or artefact.
 REAL_FLAGGED, NOISE_FLAGGED, DEFECT_MISSED, ARTEFACT_MISSED = 0.01, 0.05, 0.05, 0.02
@@ -44,7 +47,7 @@ PATCH_IN_FWHM = 6  # Flagged peaks this close are one artefact, which the flags 
 WITNESS_SIGMA = 3  # In an independent image, from which it counts against a defect.
 
 # Below the first reliability a candidate is hopeless, and from the second on it always passes.
-HOPELESS, LIKELY = 0.05, 0.5
+HOPELESS, LIKELY = 0.05, 0.8
 FALSE_PER_MEGAPIXEL = 0.5  # Those between pass while this many false ones, or one, are expected.
 
 # Every peak of a failed region or pair has one of these, so none of its artefacts is missed.
@@ -88,9 +91,11 @@ def assess(evidence: Evidence, census: Census) -> tuple[Array, list[str]]:
         bins, counts = np.unique(np.floor(faint / BIN), return_counts=True)
         sigma = np.r_[evidence.sigma[own], (bins + 0.5) * BIN]
         share = (len(faint) + 1) / (len(census.sigma) + 1)
-        kinds, prior, density = _populations(sigma, place, len(faint) + 1, share, census.arcmin2)
+        kinds, prior, tolls, density = _populations(
+            sigma, place, len(faint) + 1, share, census.arcmin2
+        )
         density[: own.sum()] *= odds[own][:, kinds]
-        members, sizes = _share_out(density, np.r_[weights[own], counts], prior)
+        members, sizes = _share_out(density, np.r_[weights[own], counts], prior, tolls)
         reliability[own] = members[: own.sum(), kinds == REAL].sum(axis=1)
         noise_peaks[own] = _noise_above(abs(evidence.sigma[own])) @ sizes[kinds == NOISE]
     reasons = [_reasons(evidence, n, count) for n, count in enumerate(noise_peaks)]
@@ -112,8 +117,8 @@ def _noise_above(height: Array) -> Array:
 
 def _populations(
     sigma: Array, place: int, faint: int, area_share: float, arcmin2: float
-) -> tuple[Array, Array, Array]:
-    """Each population's kind and assumed size, and its density at each peak."""
+) -> tuple[Array, Array, Array, Array]:
+    """Each population's kind, assumed size and toll, and its density at each peak."""
     height = np.clip(abs(sigma), FLOOR, CEILING)
     z = height[:, None]
     noise = _noise_above(height) * (z / NOISE_WIDTHS**2 - 1 / z)
@@ -123,18 +128,21 @@ def _populations(
     expected = min(REAL_PER_ARCMIN2 * REAL_SHARES[place] * arcmin2 / 2, 1)
     real_sizes = expected * np.r_[1, np.full(len(CROWDS), CROWD_SHARE)]
     # Noise takes both signs alike, so peaks of the other sign are a null test of an excess.
+    usual, real_tolls = np.zeros(1), np.r_[0, np.full(len(CROWDS), TOLL)]
     parts = [
-        (NOISE, faint * NOISE_SHARES[place], noise / 2),
-        (REAL, real_sizes, real * (sigma > 0)[:, None]),
-        (REAL, real_sizes, real * (sigma <= 0)[:, None]),
-        (DEFECT, np.array([DEFECTS_PER_ARCMIN2 * arcmin2 * area_share]), power_law / 2),
-        (ARTEFACT, np.array([ARTEFACTS]), power_law / 2),
-        (FAILURE, np.array([ARTEFACTS]), power_law / 2),
+        (NOISE, faint * NOISE_SHARES[place], TOLL * (NOISE_WIDTHS != 1), noise / 2),
+        (REAL, real_sizes, real_tolls, real * (sigma > 0)[:, None]),
+        (REAL, real_sizes, real_tolls, real * (sigma <= 0)[:, None]),
+        (DEFECT, np.array([DEFECTS_PER_ARCMIN2 * arcmin2 * area_share]), usual, power_law / 2),
+        (ARTEFACT, np.array([ARTEFACTS]), usual, power_law / 2),
+        (FAILURE, np.array([ARTEFACTS]), usual, power_law / 2),
     ]
+    kinds, sizes, tolls, densities = zip(*parts, strict=True)
     return (
-        np.concatenate([np.full(len(sizes), kind) for kind, sizes, _ in parts]),
-        np.minimum(np.concatenate([sizes for _, sizes, _ in parts]), 1),
-        np.hstack([density for _, _, density in parts]),
+        np.repeat(kinds, list(map(len, sizes))),
+        np.minimum(np.concatenate(sizes), 1),
+        np.concatenate(tolls),
+        np.hstack(densities),
     )
 
 
@@ -165,7 +173,7 @@ def _weights(evidence: Evidence) -> Array:
     return weights
 
 
-def _share_out(density: Array, counts: Array, prior: Array) -> tuple[Array, Array]:
+def _share_out(density: Array, counts: Array, prior: Array, tolls: Array) -> tuple[Array, Array]:
     """Each peak's chance of being of each population, and the populations' sizes.
 
     A peak is judged by the sizes that the others give, so it cannot vouch for itself.
@@ -173,8 +181,8 @@ def _share_out(density: Array, counts: Array, prior: Array) -> tuple[Array, Arra
     members, own = density * prior, np.minimum(counts, 1)[:, None]
     members /= members.sum(axis=1, keepdims=True)
     for _ in range(ROUNDS):
-        others = prior + np.maximum(counts @ members - own * members, 0)
-        update = density * others
+        others = np.maximum(counts @ members - own * members, 1e-12)
+        update = density * (prior + others**2 / (others + tolls))
         # Half a step: two peaks that lean on each other would otherwise swap places for ever.
         members = (members + update / update.sum(axis=1, keepdims=True)) / 2
     return members, prior + counts @ members
