@@ -22,10 +22,8 @@ from sfftcore.simulate.skies import SKIES, Sky
 
 FOUND_ARCSEC, FALSE_ARCSEC = 0.06, 0.2
 BLOTCH_BOX = 32
-GLARE_NJY, GLARE_ARCSEC = (
-    5000,
-    2.0,
-)  # So bright a change fills boxes with its own wings this far out.
+# So bright a change fills boxes with its own wings this far out.
+GLARE_NJY, GLARE_ARCSEC = 5000, 2.0
 CANDIDATES = "results/main/candidates.ecsv"
 
 

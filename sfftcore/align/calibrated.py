@@ -12,9 +12,8 @@ from sfftcore.align.overview import Overview
 from sfftcore.image import Array, Box, Sectioned, Shape
 from sfftcore.observation import Description
 
-DIP_PIXELS = (
-    7  # A narrower dip in the weight is rejected pixels; a wider one is the dither pattern.
-)
+# A narrower dip in the weight is rejected pixels; a wider one is the dither pattern.
+DIP_PIXELS = 7
 BRIGHT_SIGMA = 10  # Pixels above this show how the variance grows with the signal.
 
 

@@ -45,10 +45,8 @@ HALO_SIGMA = 4  # A star's spikes and speckles reach this many times their usual
 RING_IN_FWHM, NOISY_SCATTER = (1.5, 6), 1.3
 GAP_PIXELS = 25  # More missing pixels near a source are an edge. Fewer matter only under its core.
 NEAR_MISSING_REACH = 4
-CUT_STAR_PEAKS, CUT_STAR_IN_FWHM = (
-    2,
-    12,
-)  # A star that the edge cuts leaves several peaks, this far.
+# A star that the edge cuts leaves several peaks, this far.
+CUT_STAR_PEAKS, CUT_STAR_IN_FWHM = 2, 12
 
 
 class Inspection:

@@ -12,9 +12,8 @@ HOST_SIGMA = 1.0  # Of the noise, or of the confusion where that is larger.
 SKY_GROWTH = 3
 LEVEL_BOX = 128  # Light that is smooth over this many pixels is the sky, or a galaxy that fills it.
 MIN_SKY_SHARE = 0.5  # Where less is blank, the sky is this share with the least light.
-CENTRE_SIGMA = (
-    1.5  # Pixels: the window of a host's centroid, and how far that may lie from its peak.
-)
+# Pixels: the window of a host's centroid, and how far that may lie from its peak.
+CENTRE_SIGMA = 1.5
 CENTRE_FLOOR = 0.1  # Pixels: no galaxy's centre is defined better.
 
 

@@ -16,10 +16,8 @@ from sfftcore.match.brightstars import SPIKES, wing_variance
 MAX_PEAKS = 5_000  # For a tile. More mean a failed subtraction, and only the strongest are kept.
 ROUNDS = 4
 BETWEEN_PIXELS = 0.85  # The least share of a peak's height that its highest pixel has.
-GROUP_IN_FWHM, MAX_GROUP = (
-    3.5,
-    8,
-)  # Sources so close are fitted together, in groups up to this size.
+# Sources so close are fitted together, in groups up to this size.
+GROUP_IN_FWHM, MAX_GROUP = 3.5, 8
 RESOLVED_IN_FWHM = 0.6  # Closer sources are one.
 CORE_ERROR = 0.02  # Of a fitted source's flux: the most that the sigma of its echoes reaches.
 LISTED_ECHO = 0.4  # Peaks are listed down to this share of the echoes' sigma, and may be flagged.

@@ -16,6 +16,9 @@ STAR_SHARPNESS = 0.75
 # On real NIRCam mosaics, a star leaves residuals with a sigma of WING of its flux at this radius.
 RADIUS_IN_FWHM, WING = 5, 0.00125
 CORE_IN_FWHM = 1.5
+# Of a star's own kernel. A wider one could take away a transient beside its star, and aliasing
+# spreads over a few pixels.
+HALF_WIDTH_IN_FWHM, MIN_HALF_WIDTH = 1.5, 4
 RINGS, SPIKES = (0, RADIUS_IN_FWHM), (RADIUS_IN_FWHM, 30)
 # A star's roughness is the factor on WING that its own rings show, in dex. It scatters about the
 # pair's, of which little is known.
@@ -63,6 +66,10 @@ def find_stars(reference: Array, science: Array, sigma: Array, point: Array, fwh
     return np.column_stack([x, y, flux])[stars]
 
 
+def own_half_width(fwhm: float) -> int:
+    return max(round(HALF_WIDTH_IN_FWHM * fwhm), MIN_HALF_WIDTH)
+
+
 def wing(distance_in_fwhm: Array) -> Array:
     """The sigma of a point source's residuals over its flux, at a roughness of 1."""
     closeness = RADIUS_IN_FWHM / np.maximum(distance_in_fwhm, 0.3)
@@ -72,7 +79,9 @@ def wing(distance_in_fwhm: Array) -> Array:
 def roughness(residuals: Array, variances: Array, flux: Array, fwhm: float) -> Array:
     """For each star, from stamps of the filtered difference around it and of its variance."""
     distance = measure.radii(residuals.shape[1:]) / fwhm
-    rings = (distance > CORE_IN_FWHM) & (distance < RADIUS_IN_FWHM)
+    # A star's own kernel has fitted away what lies further in, which says nothing of the rest.
+    inner = min(own_half_width(fwhm) / fwhm + 1, RADIUS_IN_FWHM - 1)
+    rings = (distance > inner) & (distance < RADIUS_IN_FWHM)
     squares, noise = residuals[:, rings] ** 2, variances[:, rings]
     expected = np.outer(flux, wing(distance[rings])) ** 2
     dy, dx = np.array(np.nonzero(rings)) - len(rings) // 2

@@ -15,9 +15,8 @@ from sfftcore.match.crossconvolve import Filters
 from sfftcore.psf import measure
 from sfftcore.sfft.operator import lag_index
 
-MODES = (
-    96  # Kernel shapes. In a crowded field 250 go only 0.05 mag deeper, and take twice the time.
-)
+# Kernel shapes. In a crowded field 250 go only 0.05 mag deeper, and take twice the time.
+MODES = 96
 COMPACT_POWER = 3.0  # The prior variance of a kernel pixel falls as radius ** (-2 x this).
 RADIUS_IN_FWHM, MAX_RADIUS = 6, 32
 MIN_SIGMA = 2.0  # Of a source's smoothed peak, in the noise of one pixel.

@@ -16,9 +16,8 @@ SATURATED_SIGMA = 100  # A hole whose rim is this bright is taken to be saturati
 SCALE_SIGMA = 10  # Fainter peaks may be noise, which is brighter in the epoch that it is found in.
 LARGEST_CORE = 2_000  # More missing pixels together are a gap or an edge.
 NEAR_MISSING_PIXELS = 3
-REJECTED_PERCENT = (
-    45  # Of a pixel's exposure. Among the rest, rejection can hardly find an outlier.
-)
+# Of a pixel's exposure. Among the rest, rejection can hardly find an outlier.
+REJECTED_PERCENT = 45
 TARGET_RADIUS_IN_FWHM = 3  # Holds the core and first ring of a target that varies.
 EVERY_NEIGHBOUR = np.ones((3, 3), bool)
 

@@ -13,17 +13,17 @@ from sfftcore import sliding, stats
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.fourier import shifted
 from sfftcore.image import Array, Box, add_stamp, cut
-from sfftcore.match.brightstars import CORE_IN_FWHM, RADIUS_IN_FWHM, wing
+from sfftcore.match.brightstars import CORE_IN_FWHM, RADIUS_IN_FWHM, own_half_width, wing
 from sfftcore.psf import measure
 
-# A wider kernel could take away a transient beside its star. Aliasing spreads over a few pixels.
-HALF_WIDTH_IN_FWHM, MIN_HALF_WIDTH = 1.5, 4
 # The expected size of a star's kernel in its central pixels. It grows in a PSF of fewer pixels.
 PRIOR, SAMPLED_FWHM = 0.05, 2.4
 MIN_GAIN = 1  # Chi-squared gained for each of the kernel's pixels; noise alone gains less.
-TRANSIENT_LEFT = (
-    0.3  # One point source leaves less of a transient, and half of a shift's two lobes.
-)
+# A kernel beyond its prior must gain this much for each unit of the excess, as it does on a bright
+# star that has moved. With less, a faint star is making up another's light: a supernova's, say.
+OWN_LIGHT_GAIN = 50
+# One point source leaves less of a transient, and half of a shift's two lobes.
+TRANSIENT_LEFT = 0.3
 MAX_KERNELS = 100  # For a frame. They go to the stars with the largest residuals.
 NEIGHBOUR_SIGMA, MAX_NEIGHBOURS = 5, 3  # A peak so far above a star's speckles is not one of them.
 
@@ -56,7 +56,7 @@ def fit_stars(
 ) -> list[StarKernel]:
     """Kernels for those `stars` (rows of x, y, flux) whose `residual` is more than noise."""
     fwhm, residual = measure.fwhm(psf), residual.copy()
-    side = 2 * max(round(HALF_WIDTH_IN_FWHM * fwhm), MIN_HALF_WIDTH) + 1
+    side = 2 * own_half_width(fwhm) + 1
     radius = round(RADIUS_IN_FWHM * fwhm)
     blanks = [StarKernel(int(x), int(y), radius, np.zeros((side, side))) for x, y, _ in stars]
     point = measure.core(psf, radius + side // 2)
@@ -115,11 +115,10 @@ def _fit(
     normal += xp.diag(xp.concatenate([xp.asarray(prior), 1e-9 * xp.diag(normal)[own] + 1e-30]))
     solution = xp.linalg.solve(normal, vector)
     without = vector[own] @ xp.linalg.solve(normal[own, own], vector[own])
-    if not float(solution @ vector - without) > MIN_GAIN * side**2:
+    if not (gain := float(solution @ vector - without)) > MIN_GAIN * side**2:
         return None
     around = backend.to_host(solution[: len(prior)])
-    # A kernel far beyond its prior is making up light that is not the star's: a supernova's, say.
-    if prior @ around**2 > side**2:
+    if prior @ around**2 > side**2 + gain / OWN_LIGHT_GAIN:
         return None
     pixels = np.insert(around, middle, -around.sum())
     return StarKernel(star.x, star.y, star.radius, pixels.reshape(side, side))

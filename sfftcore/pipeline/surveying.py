@@ -20,9 +20,8 @@ SAME_IN_FWHM = 1.5  # Of the broader filter: its sources this close to another's
 CORE_IN_FWHM = 1  # A core further from its source's brightest pixel is that of a neighbour.
 MARGIN_IN_FWHM = 6  # Around a core, the pixels that tell its place and its sharpness.
 PROBES = 16  # Along each side of the field, the places that stand for blank sky.
-NOISE_MARGIN = (
-    1.2  # The noise's correlation changes its variance by up to this much across a field.
-)
+# The noise's correlation changes its variance by up to this much across a field.
+NOISE_MARGIN = 1.2
 NEIGHBOUR_IN_FWHM = 3  # A candidate this close lends the source some of its change.
 
 

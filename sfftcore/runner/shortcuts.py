@@ -8,9 +8,8 @@ from contextlib import suppress
 from functools import cache, lru_cache
 from typing import Any
 
-OBJECTS_PER_COLLECTION = (
-    1_000_000  # The graph only grows, so searching it for garbage is lost time.
-)
+# The graph only grows, so searching it for garbage is lost time.
+OBJECTS_PER_COLLECTION = 1_000_000
 FUNCTIONS_REMEMBERED = 1024  # Far more than the rules have; a few are made anew for each job.
 
 

@@ -53,6 +53,9 @@ def test_the_real_pair_with_no_settings_gives_its_supernova_and_not_its_star(tmp
     for region, published in zip(published_regions().values(), (1.18, 1.20, 1.44), strict=True):
         assert stats.width(snr[region]) <= published + 0.05
     assert snr[613:619, 287:293].max() > 5
+    assert (
+        snr[635:645, 274:284].std() < 4
+    )  # The star P1 has moved, and leaves 12 without its kernel.
     table = Table.read(tmp_path / "results/main/candidates.ecsv")
     passed = table[table["passed"]]
 
