@@ -61,8 +61,8 @@ def checked_wings(
 ) -> tuple[PsfMap, float, float]:
     """A model with its wings as far as they reach; its `enclosed` share; and the flux's error.
 
-    A telescope's wings have no end, but those of a simulated image end with its stamp. They are
-    cut only where the spikes show an end. Where no star tells, the error allows for both.
+    A telescope's wings have no end, but those of a simulated image end with its stamp. Each ring
+    counts by the chance that they reach it, so where no star tells, the error allows for both.
     """
     edges, end = EDGES_IN_FWHM * fwhm, CALIBRATED_END_ODDS if calibrated else END_ODDS
     edges = edges[edges <= psfs.stamps.shape[-1] // 2]
@@ -71,15 +71,14 @@ def checked_wings(
     # Row n: spikes in the first n rings. With none, the roll is wrong and they tell nothing.
     count = len(edges) - 1
     present = np.tri(count + 1, count, -1)
-    odds = prior = np.r_[WRONG_ROLL, np.full(count - 1, end / (count - 1)), 1 - end - WRONG_ROLL]
+    odds = np.r_[WRONG_ROLL, np.full(count - 1, end / (count - 1)), 1 - end - WRONG_ROLL]
     if stars:
         strength, noise = _strengths(psfs, fwhm, stars, image, edges)
         variance = noise + (SPIKE_ERROR * np.maximum(present, 0.5)) ** 2
         misfit = ((strength - present) ** 2 / variance + np.log(variance)).sum(axis=1)
-        odds = prior * np.exp((misfit.min() - misfit) / 2)
-    goes_on, expected = (1 - np.cumsum(each[1:-1]) / each.sum() for each in (odds, prior))
-    reach = np.minimum.accumulate(np.minimum(goes_on / expected, 1))
-    doubt = np.sqrt(goes_on * (1 - reach) ** 2 + (1 - goes_on) * reach**2)
+        odds *= np.exp((misfit.min() - misfit) / 2)
+    reach = (1 - np.cumsum(odds[1:-1]) / odds.sum()).clip(0, 1)
+    doubt = np.sqrt(reach * (1 - reach))
     mean = np.tensordot(psfs.weights.mean(axis=(1, 2)), psfs.stamps, 1)
     distance, knots = measure.radii(mean.shape), [edges[1] - fwhm, *edges[1:-1]]
     factor, unsure = (
