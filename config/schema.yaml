@@ -211,7 +211,9 @@ properties:
         description: Start from the exact errors of independent pixels, and sample only what their correlation adds.
       calibrate:
         type: boolean
-        description: Scale `ERR` so that the sky's SNR has unit width. Correlated input pixels make it wider.
+        description: >-
+          Scale `ERR` so that the sky's SNR has unit width: correlated input pixels make it wider. If an
+          input's errors lack its sources' photon noise, measure that on the difference and add it.
   tiles:
     type: object
     properties:

@@ -177,6 +177,7 @@ class Details:
     psf_source: str = AS_LISTED
     psf_error: float = 0.02  # Of a fitted flux, from the PSF's shape,
     psf_wing_error: float = 0.0  # and from its far wings.
+    source_noise: bool = True  # Whether its errors hold the sources' photon noise.
     drop_pixels: float = 0.0  # The side of a detector pixel's image, if the frame was drizzled.
     dithers: Sequence[tuple[float, float]] = ()  # Offsets at which a detector's defect repeats.
 

@@ -26,13 +26,8 @@ FORMAT = 2
 Record = dict[str, Any]
 UNITS = {"SCI": "MJy/sr", "ERR": "MJy/sr", "BACKGROUND": "MJy/sr", "FLUX_ERR": "nJy"}
 TYPES = {"DQ": ">i2", "EPOCHS": ">i2", "MASK": "u1", "LOST": "u1"}
-DETAILS = (
-    "psf_source",
-    "psf_error",
-    "psf_wing_error",
-    "drop_pixels",
-    "dithers",
-)  # In an epoch's record.
+# In an epoch's record.
+DETAILS = ("psf_source", "psf_error", "psf_wing_error", "source_noise", "drop_pixels", "dithers")
 BITPIX = {">f4": -32, ">i2": 16, "u1": 8}
 
 

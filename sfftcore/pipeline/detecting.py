@@ -17,6 +17,7 @@ from sfftcore.detect.score import MIN_SKY_PIXELS, score
 from sfftcore.detect.search import search
 from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.difference.noise import error_map
+from sfftcore.difference.photons import with_source_noise
 from sfftcore.image import DQ, Array, Box, add_stamp, cut
 from sfftcore.match.fitmask import data_quality
 from sfftcore.options import NoiseOptions, Settings
@@ -65,6 +66,8 @@ def detect(
     width = stats.width((image / error)[blank]) if blank.sum() >= MIN_SKY_PIXELS else float("nan")
     if options.calibrate and width > stats.NOISELESS:
         error *= np.float32(width)
+        if not (pair.reference.details.source_noise and pair.science.details.source_noise):
+            error = with_source_noise(pair, image, error, blank)
     threshold, details = settings["detect"]["threshold"], pair.science.details
 
     def inspect(focus: Focused) -> tuple[PointFitter, Inspection]:
