@@ -19,7 +19,7 @@ EPOCHS = ("01", "02")
 ROLL_DEG = 40
 CEERS_CAMERA = Camera((1000, 1000), 0.03)
 HOT_PIXELS = 40
-CEERS_ERROR_NJY = 0.8  # Of a change on blank sky.
+CEERS_ERROR_NJY = 0.85  # Of a change on blank sky.
 CROWD_SIDE = 480
 # The CEERS PSFs stop at 2". STPSF's F444W stamp, scaled to F200W, puts this much light within that.
 CEERS_ENCLOSED = 0.979

@@ -47,7 +47,7 @@ PATCH_IN_FWHM = 6  # Flagged peaks this close are one artefact, which the flags 
 WITNESS_SIGMA = 3  # In an independent image, from which it counts against a defect.
 
 # Below the first reliability a candidate is hopeless, and from the second on it always passes.
-HOPELESS, LIKELY = 0.05, 0.8
+HOPELESS, LIKELY = 0.05, 0.5
 FALSE_PER_MEGAPIXEL = 0.5  # Those between pass while this many false ones, or one, are expected.
 
 # Every peak of a failed region or pair has one of these, so none of its artefacts is missed.

@@ -18,6 +18,7 @@ HISTOGRAM_EDGES = np.linspace(-8, 8, 65)
 MIN_REGION_PIXELS = 10
 # A point source of this significance stands above a pixel's noise out to this many FWHM.
 CHANGE_SIGMA, CHANGE_IN_FWHM = 20, 2
+MAX_CHANGE_IN_FWHM = 60  # Where a PSF's stamp ends.
 MAX_CHANGES = 12  # Only a few are excused, since a failed subtraction makes many that look alike.
 MAX_FAILED_SHARE = 0.5  # Of the pixels. With more in regions that fail, the whole pair is bad.
 MAX_NOISE_RATIO = 1.5  # Between measured and expected noise. Correlation alone gives up to 1.2.
@@ -40,13 +41,17 @@ def regions(snr: Array, mask: Array, brightness: Array) -> dict[str, Array]:
     return {"background": snr[known & ~mask], **bright}
 
 
-def changed(peaks: Array, box: Box, fwhm: float) -> Array:
-    """The pixels of `box` under the strongest unflagged point sources, which are no residual."""
+def changed(peaks: Array, box: Box, fwhm: float, sky_error: float) -> Array:
+    """The pixels of `box` under the strongest unflagged point sources, which are no residual.
+
+    `sky_error` is that of a point source's flux on blank sky.
+    """
     result = np.zeros(box.shape, bool)
     clean = peaks[peaks["flags"] == b""]
     for peak in clean[np.argsort(-abs(clean["snr"]), kind="stable")[:MAX_CHANGES]]:
-        # Wings fall as the cube of the radius.
-        radius = int(CHANGE_IN_FWHM * fwhm * max(abs(peak["snr"]) / CHANGE_SIGMA, 1) ** (1 / 3))
+        # Wings fall as the cube of the radius, and lie on the sky's noise and not the source's own.
+        height = abs(peak["flux"]) / sky_error / CHANGE_SIGMA
+        radius = int(fwhm * min(CHANGE_IN_FWHM * max(height, 1) ** (1 / 3), MAX_CHANGE_IN_FWHM))
         disc = measure.radii((2 * radius + 1,) * 2) < radius + 0.5
         add_stamp(result, disc, Box.around(peak["x"], peak["y"], radius).relative_to(box))
     return result

@@ -92,12 +92,13 @@ def _sample(
     steps = {"background": step, "above_10": step // 10 + 1, "above_100": step // 100 + 1}
     values: dict[str, list[Array]] = {name: [] for name in (*verdict.REGIONS, "constant")}
     places, pixels, peaks, fwhm = [], 0, difference.table("PEAKS"), measure.fwhm(difference.psf)
+    sky_error = difference.record["sky_flux_error"] or np.inf
     for box in area.blocks(BLOCK):
         snr, fitted = difference.plane("SNR", box), mask.plane("MASK", box) > 0
         brightness = np.minimum(*(_in_sky_sigmas(each, each.plane("SCI", box)) for each in inputs))
         for name, found in verdict.regions(snr, fitted, brightness).items():
             values[name].append(found[:: steps[name]].copy())
-        steady = np.where(verdict.changed(peaks, box, fwhm), np.nan, snr)
+        steady = np.where(verdict.changed(peaks, box, fwhm, sky_error), np.nan, snr)
         found = verdict.regions(steady, fitted, brightness)["above_10"]
         values["constant"].append(found[:: steps["above_10"]].copy())
         pixels += int(np.isfinite(snr).sum())

@@ -7,8 +7,10 @@ import pytest
 from scipy import ndimage
 
 from sfftcore.detect import verdict
+from sfftcore.detect.candidates import PEAKS
 from sfftcore.detect.psffit import SOURCES
 from sfftcore.detect.regions import failed_regions
+from sfftcore.image import Box
 from sfftcore.survey.settings import in_memory
 
 SHAPE, PART = (256, 384), np.s_[:, 256:]
@@ -66,3 +68,10 @@ def test_each_figure_out_of_bounds_is_one_problem(change, words):
 @pytest.mark.parametrize(("ratio", "doubts"), [(0.5, 1), (1.1, 0), (2, 1)])
 def test_noise_unlike_the_error_maps_is_doubted_either_way(ratio, doubts):
     assert len(verdict.doubts({**GOOD, "white_snr_sigma": ratio})) == doubts
+
+
+def test_a_supernovas_wings_are_excused_as_far_as_they_stand_above_the_skys_noise():
+    peaks = np.zeros(1, PEAKS)
+    peaks[["x", "y", "flux", "snr"]] = 100, 100, 20_000, 300  # Its own photons set its `snr`.
+    excused = verdict.changed(peaks, Box(0, 200, 0, 200), 2.0, sky_error=1.0)
+    assert excused[100, 135] and not excused[100, 150]
