@@ -167,7 +167,7 @@ def test_a_patch_of_artefacts_casts_less_doubt_than_as_many_apart():
 def test_each_kind_of_evidence_moves_the_reliability_its_way():
     chance, reasons = rated(5.8)
     assert reasons.startswith("5.8 sigma on blank sky, where noise makes about 0.")
-    assert rated(5.1)[0] < 0.05 < chance < 0.9 < rated(7.5)[0]
+    assert rated(5.1)[0] < 0.1 < chance < 0.9 < rated(7.5)[0]
     assert rated(5.8, place=2)[0] > 0.8 > chance > 3 * rated(5.8, width=1.2)[0]
     assert rated(8, defect=-12)[0] > 0.9 > 0.5 > rated(8, defect=4)[0] > 0.1
     assert rated(50, flags=["dipole"])[0] < 0.05

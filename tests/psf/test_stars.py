@@ -75,7 +75,7 @@ def test_stars_correct_a_listed_psf_that_is_a_fifth_too_sharp():
 
 
 def test_three_compact_galaxies_that_agree_are_not_taken_for_stars():
-    found = focused([ndimage.gaussian_filter(model(), 0.9)] * 3)
+    found = focused([ndimage.gaussian_filter(model(), 0.9)] * 3, replace(ABOUT, calibrated=True))
     assert found.source == "pupil model" and abs(bias(found, model())) < 0.001
 
 
