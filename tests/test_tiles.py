@@ -1,7 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from sfftcore.image import Box
+from sfftcore.match.fitted import Fit, MosaicKernel
+from sfftcore.sfft.basis import Basis
+from sfftcore.sfft.kernel import Kernel, Model
 from sfftcore.tiles import Tiling
 
 
@@ -20,3 +25,18 @@ def test_tiles_cover_the_grid_and_their_blend_changes_nothing(seed):
     assert all(max(tile.box.shape) <= size for tile in tiling.tiles)
     np.testing.assert_allclose(tiling.blend("SCI", frame, read), image, rtol=1e-5)
     np.testing.assert_array_equal(tiling.join("SCI", frame, read), image)
+
+
+def test_a_mosaics_kernel_is_each_tiles_own_at_its_own_pixel():
+    tiling, random, fits = Tiling((300, 700), 400, 40), np.random.default_rng(0), []
+    for tile in tiling.tiles:
+        model = replace(
+            Model.constant(1, tile.box.shape), basis=Basis.polynomial(1, tile.box.shape)
+        )
+        kernel = Kernel.identity(model)
+        fits.append(
+            Fit(replace(kernel, pixels=random.normal(size=kernel.pixels.shape)), None, 0, False)
+        )
+    x, y, last = np.array([600.0]), np.array([120.0]), tiling.tiles[-1].box
+    expected = fits[-1].kernel.at(x - last.x0, y - last.y0)
+    np.testing.assert_allclose(MosaicKernel(tiling, fits).at(x, y), expected, atol=1e-6)

@@ -79,7 +79,6 @@ def _fitter(difference: Stored) -> PointFitter:
     psf, scatter = difference.psf, difference.record.get("psf_scatter")
     if scatter:
         return PointFitter(difference.plane("RESPONSE").astype(float), psf, scatter)
-    response = fftconvolve(
-        psf, psf[::-1, ::-1], "same"
-    )  # Format 1 has none: white noise gives this.
+    # Format 1 has none. White noise gives this.
+    response = fftconvolve(psf, psf[::-1, ::-1], "same")
     return PointFitter(response / response.max(), psf, SCATTER)

@@ -22,6 +22,7 @@ WARM_NEIGHBOURS = 0.2  # The share of a hot pixel's excess that each of the four
 BLUER = 0.06
 FIT_IN_FWHM = 2  # The radius of the goodness of fit, which forgives this share of the signal:
 SHAPE_ERROR = 0.05
+FITTED = 3  # The flux, x and y.
 
 
 @dataclass(frozen=True)
@@ -105,5 +106,5 @@ class ShapeTest:
         return Shape(
             ((max(sharp, *hot) / max(point, bluer)) ** 2 - 1) * snr**2,
             ((broad / point) ** 2 - 1) * snr**2,
-            float(white @ white / (white.size + (SHAPE_ERROR * snr) ** 2)),
+            float(white @ white / (max(white.size - FITTED, 1) + (SHAPE_ERROR * snr) ** 2)),
         )

@@ -130,6 +130,16 @@ def test_faint_transients_pass_and_their_errors_are_true():
     assert ((flux - 5.5) / error).std() == pytest.approx(1, abs=0.15)
     assert flux.mean() == pytest.approx(5.5, rel=0.04)
     assert len(passed(result)) >= 0.95 * len(new)
+    assert np.median(passed(result)["chi2"]) == pytest.approx(1, abs=0.3)
+
+
+def test_a_close_row_of_points_is_a_streak_and_a_wide_one_is_not():
+    close, wide = (
+        [Object(n * step, north, 30) for n in range(3)] for step, north in ((0.14, -2), (0.25, 2))
+    )
+    result = subtract(simulated_pair([], close + wide))
+    flags = [flags_at(result, *CAMERA.pixel(each.east, each.north), 1) for each in close + wide]
+    assert flags == [{"streak"}] * 3 + [{""}] * 3
 
 
 def test_the_nearest_host_is_the_galaxy_under_the_transient():

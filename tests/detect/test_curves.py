@@ -9,8 +9,9 @@ from scipy import stats
 from scoremaps import Sky
 
 from sfftcore import InputError, read_light_curve
-from sfftcore.detect import constancy, curves
+from sfftcore.detect import constancy, curves, photometry
 from sfftcore.io.results import write_field
+from sfftcore.survey.settings import in_memory
 
 TRUTH = dict(zip("abcd", (0, 100, 50, 20), strict=True))
 ERRORS = dict(zip("abcd", (1.5, 0.7, 1.0, 2.0), strict=True))
@@ -150,3 +151,9 @@ def test_bright_constant_sources_are_normal_whatever_was_allowed_for_them(scale)
 
 def test_one_quiet_source_does_not_shrink_its_own_error():
     assert constancy.variance_factors(np.zeros(1), np.ones(1), np.full(1, 0.99)) > 1
+
+
+def test_flux_sys_is_the_pairs_share_of_each_flux(sky):
+    difference = sky.subtract("F200W", "a", "b", in_memory({})).difference
+    difference.record["flux_sys_fraction"] = 0.03
+    assert photometry.forced(difference, *sky.points[:5].T).systematic == pytest.approx(3, rel=0.06)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from helpers import CAMERA, simulated_pair
+from helpers import CAMERA, SKY_SIGMA, simulated_pair
 
-from sfftcore.detect.hosts import find_hosts
+from sfftcore.detect.hosts import constant_image, find_hosts
 from sfftcore.simulate.scene import Object
 
 
@@ -16,3 +16,10 @@ def test_the_host_is_the_nearest_in_its_own_size_along_that_direction():
         assert (found["host_x"], found["host_y"]) == pytest.approx(
             CAMERA.pixel(host.east, host.north), abs=0.5
         )
+
+
+def test_the_constant_image_is_zero_on_a_sky_that_slopes():
+    pair = simulated_pair([], [])
+    for frame in (pair.reference, pair.science):
+        frame.image[:] += SKY_SIGMA * np.linspace(50, 52, pair.shape[1], dtype="f4")
+    assert abs(constant_image(pair).mean()) < 0.2 * SKY_SIGMA

@@ -173,6 +173,11 @@ def test_each_kind_of_evidence_moves_the_reliability_its_way():
     assert rated(50, flags=["dipole"])[0] < 0.05
 
 
+def test_the_reasons_count_noise_peaks_as_rayleighs_law_does():
+    expected = 0.9 * 200_000 * np.exp(-(5.2**2) / 2)
+    assert expected / 2 < float(rated(5.2)[1].split()[-3]) < 2 * expected
+
+
 def test_doubtful_candidates_pass_only_while_few_false_ones_are_expected():
     chances = np.array([0.3, 0.99, 0.04, 0.4, 0.2])
     assert list(chances[~marginal(chances, 1)]) == [0.99, 0.4]

@@ -5,7 +5,8 @@ import pytest
 from helpers import CAMERA, NJY, expose, passed, simulated_pair, subtract
 from scipy import ndimage
 
-from sfftcore.image import Frame, Pair
+from sfftcore.image import Details, Frame, Pair
+from sfftcore.psfmap import PsfMap, mesh_points
 from sfftcore.simulate.scene import Object
 
 
@@ -54,3 +55,45 @@ def test_two_bright_sources_little_more_than_one_fwhm_apart_are_fitted_together(
     result = subtract(simulated_pair([], sources))
     assert len(passed(result)) == 2
     assert matched(result, sources)[0]["flux"] * NJY == pytest.approx([200, 120], rel=0.04)
+
+
+def test_a_neighbour_that_falls_below_the_threshold_in_the_joint_fit_is_not_listed():
+    sources = [
+        Object(east + apart, north, flux)
+        for east, north in lattice(0.8)
+        for apart, flux in ((0, 12), (0.1, 4))
+    ]
+    assert abs(subtract(simulated_pair([], sources)).detection.peaks["snr"]).min() >= 5
+
+
+def test_the_scatter_of_bright_transients_shapes_is_measured():
+    places, random = lattice(1.2), np.random.default_rng(0)
+    reference, empty = expose([], 0, 1), expose([], 0, 2)
+    light = expose([Object(*place, 600) for place in places], 0, 2).image - empty.image
+    x, y = CAMERA.pixel(*places.T)
+    shares = np.zeros(light.shape)
+    shares[np.rint(y).astype(int), np.rint(x).astype(int)] = 0.15 * random.normal(size=len(x))
+    change = (
+        15**2 * ndimage.uniform_filter(shares, 15) * (ndimage.gaussian_filter(light, 0.6) - light)
+    )
+    error = np.hypot(empty.error, 1e-3 * light)
+    pair = Pair(reference, Frame((empty.image + light + change).astype("f4"), error, empty.psf))
+    lost = 1 - (light * ndimage.gaussian_filter(light, 0.6)).sum() / (light**2).sum()
+    assert subtract(pair).detection.facts["psf_scatter"] == pytest.approx(0.15 * lost, rel=0.5)
+
+
+def test_fluxes_are_right_where_the_psf_is_wider_than_at_the_centre():
+    sources = [Object(east, north, 200) for east in (-3, 3) for north in (-2, 0, 2)]
+    frames = []
+    for objects, seed in (([], 1), (sources, 2)):
+        frame, empty = expose(objects, 0, seed), expose([], 0, seed)
+        light, share = frame.image - empty.image, np.linspace(0, 1, frame.shape[1])
+        image = frame.image + share * (ndimage.gaussian_filter(light, 0.55) - light)
+        stamps = np.array([frame.psf, ndimage.gaussian_filter(frame.psf, 0.55) - frame.psf])
+        x = mesh_points(frame.shape)[0]
+        psfs = PsfMap(stamps, np.array([1 + 0 * x, x / frame.shape[1]]))
+        central = stamps[0] + stamps[1] / 2
+        frames.append(Frame(image.astype("f4"), frame.error, central, details=Details(psfs)))
+    result = subtract(Pair(*frames), psf={"refine": False})
+    found = matched(result, sources)[0]
+    assert found["flux"] * NJY == pytest.approx(200, rel=0.025) and len(result.detection.peaks) == 6

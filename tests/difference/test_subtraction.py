@@ -151,6 +151,22 @@ def test_the_mask_holds_constant_sources_and_drops_those_that_changed():
     assert mask.mean() < 0.03
 
 
+def test_a_wrong_zero_point_does_not_change_which_sources_the_mask_drops():
+    steady, flaring = (
+        [Object(east, -2, 900, 0.1) for east in np.linspace(-3, 3, 7)],
+        Object(2, 2, 600, 0.1),
+    )
+    fading = replace(flaring, east=-2)
+    before = expose([*steady, flaring, fading], 0, 1)
+    after = expose([*steady, replace(flaring, flux_njy=2000), replace(fading, flux_njy=350)], 37, 2)
+    pair = Pair(before, replace(after, image=3 * after.image, error=3 * after.error))
+    mask = subtract(pair, preset="paper").mask
+    pixels = [
+        np.rint(CAMERA.pixel(o.east, o.north)).astype(int) for o in (*steady, fading, flaring)
+    ]
+    assert [mask[y, x] for x, y in pixels] == [True] * 8 + [False]
+
+
 @PRESETS
 def test_the_blurrier_noisier_image_can_be_the_reference_and_swapping_flips_the_flux(preset):
     blurry = expose(galaxies(), 0, 1, sigma=3 * SKY_SIGMA, wavelength=3.2)
