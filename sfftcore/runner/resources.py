@@ -5,6 +5,7 @@ from math import ceil, prod
 from typing import Any
 
 from sfftcore.backend import MAX_THREADS
+from sfftcore.match.evidence import MAX_SOURCES, MODES
 from sfftcore.sfft.kernel import Model
 from sfftcore.sfft.solver import MAX_DENSE, SMALL_SYSTEM
 from sfftcore.survey.limits import expected_model, tile_shape
@@ -31,22 +32,22 @@ COSTS = {
     "exposure": Cost(2500, 0, 0),  # One full-frame ramp. An estimate: only small ones have run.
     "register": Cost(250, 0, 0.1),
     "drizzle": Cost(2500, 0, 5),  # An estimate, as above.
-    "anchor": Cost(230, 0, 0.6),
-    "align": Cost(230, 0, 2),
-    "cross_convolve": Cost(90, 67, 0.2),
-    "mask": Cost(85, 82, 0.6),
-    "solve": Cost(270, 70, 3),
-    "gather": Cost(100, 0, 0.05),
-    "subtract": Cost(130, 56, 0.5),
-    "snr": Cost(130, 90, 1.3),
-    "assemble": Cost(150, 0, 0.2),
+    "anchor": Cost(270, 0, 0.3),
+    "align": Cost(380, 0, 1),
+    "cross_convolve": Cost(125, 70, 0.15),
+    "mask": Cost(145, 85, 0.5),
+    "solve": Cost(170, 70, 2),
+    "gather": Cost(140, 0, 0.05),
+    "subtract": Cost(180, 73, 0.7),
+    "snr": Cost(155, 110, 1.7),
+    "assemble": Cost(210, 0, 0.2),
     "quality": Cost(220, 0, 0.2),
     "check_exposures": Cost(400, 0, 30),  # An estimate, for eight exposures of each place.
-    "pair_figures": Cost(250, 0, 0.1),
-    "coadd": Cost(140, 0, 0.8),
-    "catalog": Cost(260, 0, 0.5),
-    "coadd_figure": Cost(280, 0, 0.1),
-    "summary": Cost(280, 0, 0),
+    "pair_figures": Cost(190, 0, 0.1),
+    "coadd": Cost(190, 0, 0.4),
+    "catalog": Cost(330, 0, 0.3),
+    "coadd_figure": Cost(160, 0, 0.1),
+    "summary": Cost(300, 0, 0),
     "evaluate": Cost(300, 150, 100),
     "dense study": Cost(2200, 0, 0),
 }
@@ -61,16 +62,13 @@ def _solver_mb(kernel: Settings, model: Model) -> float:
     functions, half_width, unknowns = model.basis.size, model.half_width, model.unknowns
     if kernel["form"] == "none":
         return 0
+    if kernel["objective"] == "whitened":
+        # Three copies of the sources' normal equations, and four of each mode's over the tile.
+        return (3 * MAX_SOURCES * MODES + 4 * functions**2 + functions * MAX_SOURCES) * MODES * 8e-6
     blocks = functions * min(functions, 36) * (4 * half_width + 1) ** 2 * 8e-6
-    if kernel["objective"] == "paper" and unknowns <= (
-        MAX_DENSE if kernel["regularization"] == 0 else SMALL_SYSTEM
-    ):
+    if unknowns <= (MAX_DENSE if kernel["regularization"] == 0 else SMALL_SYSTEM):
         return blocks + unknowns**2 * 8e-6
-    copies = (
-        14
-        if kernel["regularization"] == "cross_validate" or kernel["objective"] == "whitened"
-        else 2.5
-    )
+    copies = 14 if kernel["regularization"] == "cross_validate" else 2.5
     return copies * blocks + 3 * functions * unknowns * 8e-6
 
 
