@@ -126,11 +126,18 @@ def wing_variance(
 
 
 def spike_variance(stars: Array, flux: Array, variance: Array, fwhm: float) -> Array:
-    """Of what the `stars` leave beyond their rings, scaled to what the map of `flux` shows there."""
-    spikes = wing_variance(flux.shape, stars, np.ones(len(stars)), 1, fwhm, SPIKES)
+    """Of what the `stars` leave beyond their rings, scaled to what the map of `flux` shows there.
+
+    The spikes cross the rings too, and are no fainter there than at the rings' edge.
+    """
+    spikes, inside = (
+        wing_variance(flux.shape, stars, np.ones(len(stars)), WING, fwhm, span)
+        for span in (SPIKES, RINGS)
+    )
     telling = spikes > variance
     if telling.sum() < MIN_SPIKE_PIXELS:
-        return spikes
+        return spikes + inside
     # A Gaussian's square has this quantile at 3.84 times its variance.
     excess = stats.sample((flux[telling] ** 2 - 3.84 * variance[telling]) / spikes[telling])
-    return spikes * np.float32(np.clip(2 * np.quantile(excess, SPIKE_QUANTILE), *SPIKE_RANGE))
+    scale = np.clip(2 * np.quantile(excess, SPIKE_QUANTILE), *SPIKE_RANGE)
+    return (spikes + inside) * np.float32(scale)

@@ -13,7 +13,7 @@ from sfftcore import sliding, stats
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.fourier import shifted
 from sfftcore.image import Array, Box, add_stamp, cut
-from sfftcore.match.brightstars import CORE_IN_FWHM, RADIUS_IN_FWHM, own_half_width, wing
+from sfftcore.match.brightstars import CORE_IN_FWHM, RADIUS_IN_FWHM, WING, own_half_width, wing
 from sfftcore.psf import measure
 
 # The expected size of a star's kernel in its central pixels. It grows in a PSF of fewer pixels.
@@ -24,6 +24,7 @@ MIN_GAIN = 1  # Chi-squared gained for each of the kernel's pixels; noise alone 
 OWN_LIGHT_GAIN = 50
 # One point source leaves less of a transient, and half of a shift's two lobes.
 TRANSIENT_LEFT = 0.3
+MAX_GLARING_PIXELS = 500  # Of the changes, the brightest.
 MAX_KERNELS = 100  # For a frame. They go to the stars with the largest residuals.
 NEIGHBOUR_SIGMA, MAX_NEIGHBOURS = 5, 3  # A peak so far above a star's speckles is not one of them.
 
@@ -58,6 +59,7 @@ def fit_stars(
     fwhm, residual = measure.fwhm(psf), residual.copy()
     side = 2 * own_half_width(fwhm) + 1
     radius = round(RADIUS_IN_FWHM * fwhm)
+    stars = stars[~_outshone(stars, np.where(np.isfinite(sigma), residual, 0) / psf.max(), fwhm)]
     blanks = [StarKernel(int(x), int(y), radius, np.zeros((side, side))) for x, y, _ in stars]
     point = measure.core(psf, radius + side // 2)
 
@@ -85,6 +87,15 @@ def fit_stars(
             add_stamp(residual, -star.model(light), star.box)
             fitted.append(star)
     return fitted
+
+
+def _outshone(stars: Array, flux: Array, fwhm: float) -> Array:
+    """Which stars lie where the wings of a brighter change exceed their own, and would be fitted."""
+    y, x = np.nonzero(abs(flux) > stars[:, 2].min(initial=np.inf))
+    brightest = np.argsort(-abs(flux[y, x]))[:MAX_GLARING_PIXELS]
+    x, y, own = x[brightest], y[brightest], stars[:, 2:]
+    glare = abs(flux[y, x]) * wing(np.hypot(x - stars[:, :1], y - stars[:, 1:2]) / fwhm)
+    return ((abs(flux[y, x]) > own) & (glare > WING * own)).any(axis=1)
 
 
 def _left(stamp: Array, weight: Array, terms: list[Array]) -> float:
