@@ -89,6 +89,7 @@ def run_parts(
     require_data()
     with nullcontext(options.keep) if options.keep else tempfile.TemporaryDirectory() as folder:
         results = []
+        Path(folder).mkdir(parents=True, exist_ok=True)
         for name in options.parts:
             start = time.perf_counter()
             results.append(parts[name](Path(folder).resolve(), options))
