@@ -48,7 +48,8 @@ WITNESS_SIGMA = 3  # In an independent image, from which it counts against a def
 
 # Below the first reliability a candidate is hopeless, and from the second on it always passes.
 HOPELESS, LIKELY = 0.05, 0.5
-FALSE_PER_MEGAPIXEL = 0.5  # Those between pass while this many false ones, or one, are expected.
+# Those between pass while no more false ones are expected. A smaller field counts as this large.
+FALSE_PER_MEGAPIXEL = 0.5
 
 # Every peak of a failed region or pair has one of these, so none of its artefacts is missed.
 FAILED_FLAGS = {"bad_region", "bad_subtraction"}
@@ -105,7 +106,7 @@ def assess(evidence: Evidence, census: Census) -> tuple[Array, list[str]]:
 def marginal(chances: Array, megapixels: float) -> Array:
     """Which of these candidates, against which nothing else speaks, are not worth a look."""
     ranked = -np.sort(-chances)
-    affordable = np.cumsum(1 - ranked) <= max(FALSE_PER_MEGAPIXEL * megapixels, 1)
+    affordable = np.cumsum(1 - ranked) <= FALSE_PER_MEGAPIXEL * max(megapixels, 1)
     return chances < max(HOPELESS, ranked[affordable].min(initial=LIKELY))
 
 

@@ -180,7 +180,7 @@ def test_the_reasons_count_noise_peaks_as_rayleighs_law_does():
 
 def test_doubtful_candidates_pass_only_while_few_false_ones_are_expected():
     chances = np.array([0.3, 0.99, 0.04, 0.4, 0.2])
-    assert list(chances[~marginal(chances, 1)]) == [0.99, 0.4]
+    assert list(chances[~marginal(chances, 2)]) == [0.99, 0.4]
     assert list(chances[marginal(chances, 100)]) == [0.04]
     assert not marginal(np.full(10, 0.6), 1).any()
 
