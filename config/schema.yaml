@@ -227,7 +227,7 @@ properties:
         anyOf: [{type: string, enum: [auto]}, {type: number, minimum: 0, maximum: 1}]
         description: >-
           A less reliable candidate is flagged `marginal`. `auto`: between 0.05 and 0.5, where the expected
-          false candidates reach one in two million pixels, or one in all.
+          false candidates reach one in two million pixels, or 0.75 in all.
       match_arcsec: {type: number, exclusiveMinimum: 0, description: How far a row of `catalogs` may lie from a candidate or its host.}
   quality:
     type: object

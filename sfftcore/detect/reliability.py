@@ -48,8 +48,9 @@ WITNESS_SIGMA = 3  # In an independent image, from which it counts against a def
 
 # Below the first reliability a candidate is hopeless, and from the second on it always passes.
 HOPELESS, LIKELY = 0.05, 0.5
-# Those between pass while no more false ones are expected. A smaller field counts as this large.
-FALSE_PER_MEGAPIXEL = 0.5
+# Those between pass while no more false ones than either of these are expected. With less in all, a
+# lone source of 7 sigma would pass under 95% of the time.
+FALSE_PER_MEGAPIXEL, FALSE_IN_ALL = 0.5, 0.75
 
 # Every peak of a failed region or pair has one of these, so none of its artefacts is missed.
 FAILED_FLAGS = {"bad_region", "bad_subtraction"}
@@ -106,7 +107,7 @@ def assess(evidence: Evidence, census: Census) -> tuple[Array, list[str]]:
 def marginal(chances: Array, megapixels: float) -> Array:
     """Which of these candidates, against which nothing else speaks, are not worth a look."""
     ranked = -np.sort(-chances)
-    affordable = np.cumsum(1 - ranked) <= FALSE_PER_MEGAPIXEL * max(megapixels, 1)
+    affordable = np.cumsum(1 - ranked) <= max(FALSE_PER_MEGAPIXEL * megapixels, FALSE_IN_ALL)
     return chances < max(HOPELESS, ranked[affordable].min(initial=LIKELY))
 
 
