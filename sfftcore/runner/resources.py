@@ -64,7 +64,8 @@ def _solver_mb(kernel: Settings, model: Model) -> float:
         return 0
     if kernel["objective"] == "whitened":
         # Three copies of the sources' normal equations, and four of each mode's over the tile.
-        return (3 * MAX_SOURCES * MODES + 4 * functions**2 + functions * MAX_SOURCES) * MODES * 8e-6
+        each_mode = 3 * MAX_SOURCES * MODES + 4 * functions**2 + functions * MAX_SOURCES
+        return (each_mode * MODES + 8 * model.side**4) * 8e-6  # Choosing the modes takes the rest.
     blocks = functions * min(functions, 36) * (4 * half_width + 1) ** 2 * 8e-6
     if unknowns <= (MAX_DENSE if kernel["regularization"] == 0 else SMALL_SYSTEM):
         return blocks + unknowns**2 * 8e-6
