@@ -42,7 +42,7 @@ TOLL = 2.0
 REAL_FLAGGED, NOISE_FLAGGED, DEFECT_MISSED, ARTEFACT_MISSED = 0.01, 0.05, 0.05, 0.02
 # Past this significance, a shape says more about the PSF's errors than about the source.
 SHAPE_SIGMA = 15
-MAX_DEFECT_ODDS = 3  # A shape that speaks more clearly for a defect earns a flag.
+MAX_DEFECT_ODDS = 10  # A shape that speaks more clearly for a defect earns a flag.
 PATCH_IN_FWHM = 6  # Flagged peaks this close are one artefact, which the flags could miss but once.
 WITNESS_SIGMA = 3  # In an independent image, from which it counts against a defect.
 
