@@ -91,11 +91,12 @@ def fit_stars(
 
 def _outshone(stars: Array, flux: Array, fwhm: float) -> Array:
     """Which stars lie where the wings of a brighter change exceed their own, and would be fitted."""
-    y, x = np.nonzero(abs(flux) > stars[:, 2].min(initial=np.inf))
-    brightest = np.argsort(-abs(flux[y, x]))[:MAX_GLARING_PIXELS]
-    x, y, own = x[brightest], y[brightest], stars[:, 2:]
-    glare = abs(flux[y, x]) * wing(np.hypot(x - stars[:, :1], y - stars[:, 1:2]) / fwhm)
-    return ((abs(flux[y, x]) > own) & (glare > WING * own)).any(axis=1)
+    size, own = abs(flux), stars[:, 2:]
+    y, x = np.nonzero(size > own.min(initial=np.inf))
+    brightest = np.argsort(-size[y, x])[:MAX_GLARING_PIXELS]
+    x, y = x[brightest], y[brightest]
+    glare = size[y, x] * wing(np.hypot(x - stars[:, :1], y - stars[:, 1:2]) / fwhm)
+    return ((size[y, x] > own) & (glare > WING * own)).any(axis=1)
 
 
 def _left(stamp: Array, weight: Array, terms: list[Array]) -> float:

@@ -105,10 +105,10 @@ def solved(
     """Each place's curve, from its `fluxes` in the filter's pairs and its `depths`."""
     noise, weights = depth
     measured = np.transpose([(each.flux, each.error, each.systematic) for each in fluxes])
-    plain = result.design(np.ones(len(result.epochs)))
+    plain, varies = result.design(np.ones(len(result.epochs))), result.has_coadds
     for n, values in enumerate(measured):
         flux, error, systematic = values
-        matrix = result.design(weights[n]) if result.has_coadds else plain
+        matrix = result.design(weights[n]) if varies else plain
         yield curves.solve(matrix, flux, error, systematic, noise[n])
 
 
