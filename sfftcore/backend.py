@@ -63,6 +63,17 @@ class Backend:
         half = self.linalg.solve_triangular(lower, vector, lower=True)
         return self.linalg.solve_triangular(lower.T, half, lower=False)
 
+    def inverse_factor(self, matrix: DeviceArray) -> DeviceArray:
+        """The inverse of a positive matrix's lower Cholesky factor. It may overwrite the matrix."""
+        if not len(matrix):
+            return matrix
+        if self.xp is np:
+            # LAPACK inverts a triangle in a third of the time that solving for it takes.
+            lower = self.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+            return self.linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+        lower = self.xp.linalg.cholesky(matrix)
+        return self.linalg.solve_triangular(lower, self.xp.eye(len(lower)), lower=True)
+
     def map(
         self, work: Callable[[Task], Result], tasks: Sequence[Task], label: str = ""
     ) -> Iterator[Result]:

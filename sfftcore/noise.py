@@ -41,12 +41,17 @@ class NoiseModel:
         """The spectrum of noise / sigma as measured, for a real FFT of `size` on a side."""
         return transfer(self.correlation, size, backend).real
 
-    def smooth_power(self, psf: DeviceArray, backend: Backend) -> DeviceArray:
-        """A spectrum that is safe to divide by, at the frequencies of the transfer function `psf`."""
+    def smooth_power(
+        self, psf: DeviceArray, backend: Backend, floor: float = SPECTRUM_FLOOR
+    ) -> DeviceArray:
+        """A spectrum that is safe to divide by, at the frequencies of the transfer function `psf`.
+
+        It is nowhere below `floor` times its mean over the frequencies that carry a point source.
+        """
         xp, signal = backend.xp, backend.xp.abs(psf) ** 2
         tapered = self.correlation * lag_window(len(self.correlation) // 2)
         power = transfer(tapered, psf.shape[-2], backend).real
-        return xp.maximum(power, SPECTRUM_FLOOR * (power * signal).sum() / signal.sum())
+        return xp.maximum(power, floor * (power * signal).sum() / signal.sum())
 
 
 AS_STATED = NoiseModel(1.0, np.ones((1, 1)))

@@ -55,12 +55,12 @@ def detect(
     pair, quality = subtraction.pair, data_quality(subtraction.pair, subtraction.fit)
     noise, error, sky = _noise(pair, image, stated, settings.noise.calibrate)
     filtered = score(subtraction, image, error, noise, own_blur(pair.aliasing), backend)
-    colour = COLOUR_ERROR * pair.two_filters
+    colour, of_kernel = COLOUR_ERROR * pair.two_filters, subtraction.fit.flux_variance
 
     def candidates(filtered: Score) -> tuple[Scored, Found]:
         fitter = filtered.templates.fitter
         maps = filtered.reference, filtered.flux, filtered.error
-        variance, constant = residuals.residual_variance(*maps, fitter, colour)
+        variance, constant = residuals.residual_variance(*maps, fitter, colour, of_kernel)
         flux_error = np.sqrt(filtered.error**2 + variance)
         saturated = quality & DQ.SATURATED > 0
         found = search(filtered.flux, flux_error, saturated, fitter, settings.detect.threshold)

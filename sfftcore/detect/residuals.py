@@ -25,6 +25,7 @@ CONSTANT = np.dtype(
     [(name, float) for name in ("x", "y", "height", "flux", "noise", "change", "fraction", "shift")]
     + [("shared", float), ("left", bool)]
 )
+DEBUG = {}
 SOURCE_SIGMA, MAX_SOURCES = 10, 1500
 # Before the pair is seen: the fraction, and the shift in pixels, of a star in a good NIRCam mosaic.
 # Galaxies do not move and feel less of the PSF's finest detail, so theirs falls with their sharpness.
@@ -57,7 +58,7 @@ def core(image: Array, fwhm: float) -> Array:
 def wing_profiles(fitter: PointFitter) -> tuple[Array, Array]:
     """The variance around a point source of unit flux: of its rings, and of its spikes."""
     distance, psf = measure.radii(fitter.psf.shape) / fitter.fwhm, fitter.psf
-    rings = RINGS / (distance**3 + RINGS / STAR_ERROR)
+    rings = RINGS / (distance**3 + RINGS / 0.04)
     spikes = sliding.gaussian(
         (SPIKES * psf / (psf**2).sum() * (distance > 4)) ** 2, fitter.fwhm / 2
     )
@@ -75,7 +76,12 @@ def reach_of(profile: Array, levels: Array) -> Array:
 
 
 def residual_variance(
-    reference: Array, flux: Array, error: Array, fitter: PointFitter, expected: float
+    reference: Array,
+    flux: Array,
+    error: Array,
+    fitter: PointFitter,
+    expected: float,
+    of_kernel: Array | None,
 ) -> tuple[Array, Array]:
     """The variance map, and the `CONSTANT` sources that it was fitted on.
 
@@ -98,7 +104,14 @@ def residual_variance(
         "change": flux,
     }.items():
         found[name] = values[y, x]
-    wings = _wings(found, flux, error**2 + (STAR_ERROR * structure) ** 2, fitter)
+    from_kernel = np.zeros(flux.shape, np.float32)
+    if of_kernel is not None:
+        for source in found:
+            box = Box.around(source["x"], source["y"], len(of_kernel) // 2)
+            add_stamp(from_kernel, source["flux"] ** 2 * of_kernel, box)
+    known = error**2 + from_kernel + (STAR_ERROR * structure) ** 2
+    wings = from_kernel + _wings(found, flux, known, fitter)
+    DEBUG.update(locals())
     # The others are knots in spikes.
     found = found[found["height"] > SOURCE_SIGMA * found["noise"]]
     if not len(found):
@@ -112,6 +125,7 @@ def residual_variance(
     )
     # On blank sky the structure is the images' own noise, which leaves no residual.
     power = np.maximum(structure**2 - 3 * error**2, 0)
+    DEBUG.update(locals())
     return 2 * fraction**2 * power + (shift * gradient) ** 2 + wings, found
 
 

@@ -16,6 +16,7 @@ from sfftcore.sfft.kernel import Kernel, Model
 from sfftcore.tiles import Tiling
 
 BASES = ("basis", "scale", "background")
+STAMPS = ("wings", "flux_variance")  # Those that a fit may lack.
 FIGURES = (
     "sources",
     "few_sources",
@@ -43,8 +44,9 @@ def write_kernel(path: PathLike, tiling: Tiling, tile_fits: Sequence[Fit], recor
         figures = {name: getattr(fit, name) for name in FIGURES}
         kernel.header["FIT"] = json.dumps(plain(figures))
         hdus.append(kernel)
-        if fit.wings is not None:
-            hdus.append(fits.ImageHDU(fit.wings, name="WINGS", ver=version))
+        for name in STAMPS:
+            if (stamp := getattr(fit, name)) is not None:
+                hdus.append(fits.ImageHDU(stamp, name=name.upper(), ver=version))
         hdus.append(fits.ImageHDU(fit.kernel.extra, name="EXTRA", ver=version))
         hdus.append(fits.ImageHDU(fit.filters.whitening, name="WHITENING", ver=version))
     hdus.append(record_hdu(record))
@@ -91,15 +93,17 @@ def read_kernel(path: PathLike) -> MosaicKernel:
             )
             filters = Filters(psfs[0], psfs[1], hdus["WHITENING", hdu.ver].data.astype(float))
             stored = json.loads(hdu.header["FIT"])
-            wings = (
-                hdus["WINGS", hdu.ver].data.astype(float) if ("WINGS", hdu.ver) in hdus else None
-            )
+            stamps = {
+                name: hdus[name.upper(), hdu.ver].data.astype(float)
+                for name in STAMPS
+                if (name.upper(), hdu.ver) in hdus
+            }
             stars = [
                 StarKernel(x, y, radius, hdus["STARS", hdu.ver].data[n].astype(float))
                 for n, (x, y, radius) in enumerate(json.loads(hdu.header.get("STARS", "[]")))
             ]
             figures = {name: stored[name] for name in FIGURES if name in stored}
-            result.append(Fit(kernel, filters, wings=wings, stars=stars, **figures))
+            result.append(Fit(kernel, filters, stars=stars, **stamps, **figures))
     return MosaicKernel(Tiling((shape[0], shape[1]), size, overlap), result)
 
 

@@ -1,4 +1,4 @@
-"""Fits the matching kernel of a pair. Both presets use the one solver, and differ in what they hand it."""
+"""Fits the matching kernel of a pair. Both presets fit the same model, each to its own loss."""
 
 from dataclasses import replace
 
@@ -6,15 +6,14 @@ import numpy as np
 
 from sfftcore import sliding, sources, stats
 from sfftcore.backend import Backend
-from sfftcore.fourier import convolve
 from sfftcore.image import Array, Box, Guidance, Pair
 from sfftcore.kernel.crossconvolve import Filters
 from sfftcore.kernel.fitted import Fit
 from sfftcore.kernel.paper import SKY_CLIP_SIGMA, fit_paper
+from sfftcore.kernel.parameters import PARAMETERS
+from sfftcore.kernel.scene import scene_of
 from sfftcore.kernel.sizes import kernel_options
-from sfftcore.kernel.stamps import source_stamps
 from sfftcore.kernel.whitened import fit_whitened
-from sfftcore.kernel.wings import fit_wings
 from sfftcore.psf import measure
 from sfftcore.settings import KernelSettings
 from sfftcore.sfft.kernel import Kernel, Model
@@ -49,15 +48,10 @@ def fit_kernel(
         fit = fit_paper(fit, model, pair, convolved, mask, weights, settings, backend)
         return _described(fit, mask)
     filters = filters.whitened(pair, backend)
-    reference, science = (
-        backend.to_host(convolve(backend.xp.asarray(image), filters.whitening, backend))
-        for image in convolved
-    )
+    reach = min(round(PARAMETERS.reach_in_fwhm * fwhm), PARAMETERS.max_reach)
+    scene = scene_of(pair, convolved, filters, mask, max(reach, model.half_width), backend)
     fit = replace(fit, kernel=Kernel.identity(model), filters=filters)
-    if stamps := source_stamps(pair, (reference, science), filters, mask, model, backend):
-        fit = fit_whitened(fit, stamps, fwhm, settings, backend)
-        sigma = np.hypot(pair.reference.error, pair.science.error)
-        fit = replace(fit, wings=fit_wings(fit.kernel, reference, science, sigma, fwhm, backend))
+    fit = fit_whitened(fit, scene, model, settings)
     return _described(
         replace(fit, kernel=_with_background(fit.kernel, convolved, pair.valid)), mask
     )

@@ -31,7 +31,9 @@ class Fit:
     iterations: int = 0
     curve: list[tuple[float, float]] = field(default_factory=list)  # Strength, held-out variance.
     variables: int = 0
-    wings: Array | None = None  # A wide, faint stamp that adds to the kernel everywhere.
+    wings: Array | None = None  # The kernel beyond its half-width: one stamp for the whole frame.
+    # A stamp: the variance that the kernel's own errors give a flux near a constant point of unit flux.
+    flux_variance: Array | None = None
     scale: float = 1  # The kernel's median sum on the fit mask,
     offset_pixels: float = 0  # and how far it moves the reference there.
     stars: list[StarKernel] = field(default_factory=list)

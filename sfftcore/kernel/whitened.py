@@ -1,99 +1,127 @@
-"""The fit of `preset: best`: the same solver, on whitened stamps, with a prior near the identity."""
+"""The fit of `preset: best`: a chi-squared on the pixels around the sources, under priors from the data."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from sfftcore import stats
-from sfftcore.backend import Backend
+from sfftcore import sliding
+from sfftcore.fourier import convolve
 from sfftcore.image import Array
+from sfftcore.kernel.changes import ChangeFinder, Changes
 from sfftcore.kernel.fitted import Fit
-from sfftcore.kernel.stamps import AGREEING_SOURCES, SourceStamps
+from sfftcore.kernel.library import Library, usual_variance
+from sfftcore.kernel.parameters import PARAMETERS
+from sfftcore.kernel.scene import Scene
+from sfftcore.kernel.terms import Terms
 from sfftcore.settings import KernelSettings
-from sfftcore.sfft.crossvalidate import cross_validate
-from sfftcore.sfft.kernel import Kernel
-from sfftcore.sfft.operator import Modes, Operator
-from sfftcore.sfft.penalty import near_identity
-from sfftcore.sfft.solver import ConjugateGradients, Stop
-
-MODES = 96  # The reduced basis: the kernel shapes that the sources measure best.
-# The first guess of the prior's strength, and the pixels over which the kernel is expected to change
-# by its own size. Both were chosen on the Abell 2744 pair.
-FIRST_STRENGTH, LENGTH = 3e-3, 500
-STEP_COST = 2  # In chi-squared: a prior on the prior, one step wide.
-# Where one source outweighs the rest, no half predicts the other, and cross-validation would choose
-# a kernel too stiff to fit even that source. So it may weaken the prior, but hardly strengthen it.
-STEPS_UP = 1
-SCALE_ERROR = 0.02  # Of calibrated images.
-STEADY = 0.01  # Of its core's flux: how much a constant source may seem to change.
-VARIABLE_SIGMA = 4  # A change is counted if it exceeds this many of those, and of its own error.
-ROUNDS = 3  # Of reweighting before the prior is chosen. One more follows it.
+from sfftcore.sfft.evidence import Priors, solve_by_evidence
+from sfftcore.sfft.kernel import Kernel, Model
+from sfftcore.sfft.weighted import Equations, weighted_equations
 
 
-def fit_whitened(
-    fit: Fit, found: SourceStamps, fwhm: float, settings: KernelSettings, backend: Backend
-) -> Fit:
-    """`fit` with the kernel that minimises  sum_sources weight x loss + penalty.
+def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings) -> Fit:
+    """`fit` with the kernel K that minimises, together with the point sources that have changed,
 
-    The weights and the priors on the sources' changes are found by iterated reweighting, which
-    makes both heavy-tailed: a source that misfits loses its weight, and a large change costs nothing.
+        sum over pixels of ((science - K * reference - changes) / sigma)^2  +  the priors
+
+    Each round takes its terms, its changes and `sigma` from what the last one found, and then the sizes
+    of the priors from the evidence. The first starts from the identity. A number for
+    `settings.regularization` fixes the kernel's priors instead.
     """
-    stamps, model = found.stamps, found.stamps.model
-    # The stamps' reference was multiplied by the usual scale, so calibration is 1 / scale there.
-    calibration = 1 / found.scale, float(np.hypot(SCALE_ERROR, 1 / found.scale - 1))
-    penalty = partial(near_identity, model, fwhm, *calibration, LENGTH)
-    given = not isinstance(settings.regularization, str)
-    strength = float(settings.regularization) if given else FIRST_STRENGTH
-    # The chi-squared that is still to gain, if each source were off by the tolerance.
-    stop = Stop(settings.tolerance**2 * len(stamps.x), settings.max_iterations, window=3)
-    kernel, modes = Kernel.identity(model), None
-    precision = np.ones(stamps.points.shape[:2])  # At first any source may have changed.
-    for turn in range(ROUNDS + 1):
-        residuals, changes, errors = stamps.residuals(kernel, precision)
-        misfit = backend.to_host((found.structure * residuals**2).sum(axis=(1, 2)))
-        weights = _weights(misfit, backend.to_host(found.structure.sum(axis=(1, 2))))
-        precision = _precision(changes, errors, settings)
-        matrix, vector = stamps.equations(weights, precision)
-        modes = modes or Modes.of(matrix, penalty(strength), backend, MODES)
-        if turn == ROUNDS and not given and len(weights) > 1:
-            odd = np.arange(len(weights)) % 2
-            halves = [stamps.equations(weights * (odd == n), precision) for n in (0, 1)]
-            choice = cross_validate(
-                halves, penalty, strength, modes, stop, backend, STEP_COST, STEPS_UP
-            )
-            strength, fit = choice.strength, replace(fit, curve=choice.curve)
-        solver = ConjugateGradients(Operator(matrix, backend), modes)
-        kernel, iterations = solver.solve(vector, penalty(strength), stop, kernel)
-    changed = abs(changes) > VARIABLE_SIGMA * np.maximum(errors, STEADY)
+    x, y = _pixels(scene)
+    if not len(x):
+        return fit
+    library, finder = Library.of(scene, model), ChangeFinder(scene, x, y)
+    learn = isinstance(settings.regularization, str)
+    # The strength is 1 / (the frame's pixels x the prior variance of a central pixel of the kernel).
+    usual_strength = 1 / float(np.prod(model.basis.shape) * PARAMETERS.centre_sigma**2)
+    variances = np.ones(
+        library.group_count
+    )  # Of the groups' priors, as multiples of the usual ones.
+    if not learn:
+        variances[1:] = usual_strength / float(settings.regularization)
+    residual = scene.science - scene.reference
+    changed, iterations = np.zeros((0, 2)), 0
+    for count in PARAMETERS.term_counts:
+        terms = library.best_terms(variances, count)
+        changes = finder.propose(residual, changed)
+        sigma = _sigma(scene, residual, changes, x, y)
+        posterior = solve_by_evidence(
+            _equations(scene, terms, changes, sigma, x, y),
+            _priors(terms, variances, changes, learn),
+            settings.tolerance,
+            settings.max_iterations,
+            scene.backend,
+        )
+        kernel, wings = terms.kernel(posterior.coefficients[: len(terms)])
+        residual = scene.science - _matched(scene, kernel, wings)
+        changed = changes.positions[posterior.measured[len(terms) :] > 0.5]
+        iterations += posterior.iterations
+        if learn:
+            learnt = posterior.variances[terms.groups]
+            variances[terms.groups] = np.maximum(learnt, PARAMETERS.least_variance)
+    strength = usual_strength / terms.mean_variance(posterior.variances)
     return replace(
         fit,
-        kernel=kernel.times(found.scale),
-        regularization=strength,
+        kernel=kernel.times(scene.scale),
+        wings=wings * scene.scale,
+        flux_variance=terms.flux_variance(posterior.covariance(len(terms)), scene, x, y),
+        regularization=strength if learn else float(settings.regularization),
         iterations=iterations,
-        variables=int(changed.any(axis=1).sum()),
+        variables=len(changed),
     )
 
 
-def _precision(changes: Array, errors: Array, settings: KernelSettings) -> Array:
-    """Of the prior on each change. It fades for a large one, or many alike would bend the kernel."""
-    if not settings.protect_variables:
-        return np.full(changes.shape, STEADY**-4)
-    usual = 0.0
-    if len(changes) >= AGREEING_SOURCES:
-        # What three quarters of the sources seem to have changed by is the kernel's error, and
-        # stays in the fit.
-        sizes = (np.hypot(*changes.T) - errors[:, 0]).clip(0)
-        weights = 1 / (errors[:, 0] ** 2 + (10 * STEADY) ** 2)
-        usual = stats.weighted_quantile(sizes, weights, 0.25)
-    weights = (stats.robust_weight(changes / np.hypot(n * STEADY, usual)) for n in (1, 5))
-    return next(weights) * next(weights) / STEADY**2
+def _equations(
+    scene: Scene, terms: Terms, changes: Changes, sigma: Array, x: Array, y: Array
+) -> Equations:
+    """Those of the kernel's `terms` and then the `changes`, on the pixels `x`, `y` with errors `sigma`."""
+    xp = scene.backend.xp
+    difference = scene.science[y, x] - scene.reference[y, x] - changes.halos
+    every_term = [*(ring.on_pixels(scene, x, y) for ring in terms.rings), xp.asarray(changes.terms)]
+    equations = weighted_equations(every_term, difference, sigma, scene.backend)
+    # The reference's noise is in both the terms and the difference. Left in, it would pull the kernel
+    # towards smoothing, which suits faint sources and fails bright ones.
+    weights = scene.variance[y, x] / sigma**2
+    expected = [ring.noise_products(scene, x, y, weights) for ring in terms.rings]
+    equations.vector[: len(terms)] += xp.asarray(np.concatenate(expected))
+    return equations
 
 
-def _weights(misfit: Array, pixels: Array) -> Array:
-    """Each source's weight, from the sum of its squared residuals over its own `pixels`."""
-    pixels = np.maximum(pixels, 1)
-    # While the kernel is far off, all sources misfit alike. A few cannot be their own measure.
-    usual = max(np.median(misfit / pixels), 1) if len(pixels) >= AGREEING_SOURCES else 1
-    excess = np.maximum(misfit / usual - pixels, 0)
-    return stats.robust_weight(np.sqrt(excess / MODES) * 2) ** 2 / usual
+def _pixels(scene: Scene) -> tuple[Array, Array]:
+    """x and y of the pixels on which a usual error of the kernel would show the most."""
+    kernel_variance = usual_variance(scene)
+    expected = scene.filtered(scene.structure, kernel_variance) / scene.variance
+    y, x = np.nonzero(scene.usable & (expected > PARAMETERS.least_residual))
+    best = np.sort(np.argsort(-expected[y, x], kind="stable")[: PARAMETERS.max_pixels])
+    return x[best], y[best]
+
+
+def _sigma(scene: Scene, residual: Array, changes: Changes, x: Array, y: Array) -> Array:
+    """The errors of the pixels `x`, `y`: their noise, and the local misfit that no change explains.
+
+    So a defect, or a core that differs from the rest, counts for about one sigma a pixel.
+    """
+    noise, unexplained = scene.variance[y, x], residual.copy()
+    unexplained[y, x] -= changes.cores + changes.halos
+    power = sliding.gaussian(unexplained**2, PARAMETERS.misfit_in_fwhm * scene.fwhm)[y, x]
+    misfit = np.maximum(power - PARAMETERS.misfit_power * noise, 0)
+    return np.sqrt(noise + misfit)
+
+
+def _priors(terms: Terms, variances: Array, changes: Changes, learn: bool) -> Priors:
+    """For the kernel's groups, which start from these `variances`, and then for each change alone."""
+    zeros = np.full(len(variances), PARAMETERS.kernel_zeros if learn else np.nan, float)
+    zeros[0] = np.nan  # The scale: one number cannot measure its own prior.
+    count = len(changes.positions)
+    return Priors(
+        np.r_[terms.groups, len(variances) + np.arange(count)],
+        np.r_[variances, changes.largest**2],
+        np.r_[zeros, np.full(count, PARAMETERS.change_zeros)],
+    )
+
+
+def _matched(scene: Scene, kernel: Kernel, wings: Array) -> Array:
+    backend = scene.backend
+    reference = backend.xp.asarray(scene.reference)
+    return backend.to_host(kernel.apply(reference, backend) + convolve(reference, wings, backend))

@@ -64,14 +64,6 @@ def correlate(
     return backend.map(work, [task for task in tasks if task[1]])
 
 
-def correlate_spectra(power: DeviceArray, reach: int, backend: Backend) -> DeviceArray:
-    """The same sums for stamps, from conj(left) x right on a real FFT; as [..., flattened lag]."""
-    size = power.shape[-2]
-    lags = backend.xp.asarray(np.arange(-reach, reach + 1) % size)
-    values = backend.fft.irfft2(power, (size, size))[..., lags[:, None], lags]
-    return values.reshape(*power.shape[:-2], -1).astype(float)
-
-
 def _reached(box: Box, lags: Box) -> Box:
     return Box(box.y0 + lags.y0, box.y1 + lags.y1 - 1, box.x0 + lags.x0, box.x1 + lags.x1 - 1)
 

@@ -27,14 +27,8 @@ def cross_validate(
     modes: Modes,
     stop: Stop,
     backend: Backend,
-    step_cost: float = 0,
-    steps_up: int = MAX_STEPS,
 ) -> Choice:
-    """The strength of `penalty` with the least held-out loss, by walking downhill from `first`.
-
-    The square of each step from `first` adds `step_cost` to the loss, so that a few sources, whose
-    loss is mostly noise, leave the first guess as it is.
-    """
+    """The strength of `penalty` with the least held-out loss, by walking downhill from `first`."""
     operators = [Operator(matrix, backend) for matrix, _ in halves]
     solvers = [ConjugateGradients(operator, modes) for operator in operators]
     vectors = [vector for _, vector in halves]
@@ -48,11 +42,11 @@ def cross_validate(
                 kernel, _ = solvers[own].solve(vectors[own], trial, stop, kernels[own])
                 losses[steps] += operators[other].residual(kernel, vectors[other])
                 kernels[own] = kernel
-        return losses[steps] + step_cost * steps**2
+        return losses[steps]
 
     best = 0
     for move in -1, 1:
-        while -MAX_STEPS <= best + move <= steps_up and cost(best) > cost(best + move):
+        while abs(best + move) <= MAX_STEPS and cost(best) > cost(best + move):
             best += move
     unfitted = sum(vector.squares for vector in vectors) or 1.0
     curve = [(first * STEP**steps, losses[steps] / unfitted) for steps in sorted(losses)]

@@ -12,18 +12,6 @@ from sfftcore.sfft.kernel import Model
 
 
 @dataclass(frozen=True)
-class Marginalised:
-    """What marginalising takes off the kernel block: u u' for each u = functions (Kronecker) shape."""
-
-    functions: DeviceArray  # [point, function]
-    shapes: DeviceArray  # [point, kernel pixel]
-
-    def times(self, pixels: DeviceArray) -> DeviceArray:
-        amounts = (self.functions * (self.shapes @ pixels.T)).sum(axis=1)
-        return (self.functions.T * amounts) @ self.shapes
-
-
-@dataclass(frozen=True)
 class Matrix:
     """The data's part of the matrix A of equation 19, summed over pixels."""
 
@@ -32,7 +20,6 @@ class Matrix:
     lags: DeviceArray  # [block, lag y, lag x]: entry (u, v) of a block is at lag u - v.
     cross: DeviceArray  # [function, kernel pixel, extra term]
     extra: DeviceArray  # [extra term, extra term]
-    marginalised: Marginalised | None = None
 
 
 @dataclass(frozen=True)

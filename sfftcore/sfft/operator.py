@@ -39,8 +39,7 @@ class Operator:
         products = (self.blocks @ spectra.ravel()).reshape(spectra.shape)
         wanted = slice(2 * model.half_width, 4 * model.half_width + 1)
         result = fft.irfft2(products, self.size, axes=(0, 1))[wanted, wanted]
-        product, marginalised = result.reshape(model.side**2, -1).T, self.matrix.marginalised
-        return product - marginalised.times(pixels) if marginalised else product
+        return result.reshape(model.side**2, -1).T
 
     def residual(self, kernel: Kernel, vector: Vector) -> float:
         """The sum of squares that `kernel` leaves on the data behind this matrix and `vector`."""
@@ -78,8 +77,7 @@ class Modes:
     autocorrelations: DeviceArray  # [mode, lag]
 
     @classmethod
-    def of(cls, matrix: Matrix, penalty: Penalty, backend: Backend, count: int = 0) -> "Modes":
-        """With a `count`, just so many that the data measure best: a reduced basis for the solver."""
+    def of(cls, matrix: Matrix, penalty: Penalty, backend: Backend) -> "Modes":
         xp, model = backend.xp, matrix.model
         own = xp.asarray(np.flatnonzero(matrix.pairs[0] == matrix.pairs[1]))
         blocks = matrix.lags[own].reshape(len(own), -1)
@@ -93,7 +91,7 @@ class Modes:
             # Not SciPy's triangular solve: its BLAS threads and NumPy's would fight for the cores.
             whiten = xp.linalg.inv(xp.linalg.cholesky(span.T @ total @ span))
             _, rotation = xp.linalg.eigh(whiten @ (span.T @ data @ span) @ whiten.T)
-            halves.append(span @ (whiten.T @ rotation[:, -(count // 2) :]))
+            halves.append(span @ (whiten.T @ rotation))
 
         size = (2 * model.side - 1,) * 2
 

@@ -1,4 +1,4 @@
-"""Quadratic penalties on the kernel, summed over the frame's pixels as the data term is."""
+"""The paper's quadratic penalty on the kernel, summed over the frame's pixels as the data term is."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,6 @@ from sfftcore.image import Array
 from sfftcore.sfft.kernel import Model
 
 CENTER_SCATTER = 0.1  # One faint source pins the central pixels better than this.
-SCALE_SCATTER = 0.003  # Flat fields are good to this.
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,8 @@ def tikhonov(
     center = model.side**2 // 2
     weights = None if weights is None else weights / weights.mean()
     spatial = model.basis.gram(model.basis, weights)
-    cross, extra, pull_extra = _blank(model)
+    cross = np.zeros((model.basis.size, model.side**2, model.extra_terms))
+    extra, pull_extra = np.zeros((model.extra_terms,) * 2), np.zeros(model.extra_terms)
     # The kernel's delta function, of height `scale`, is penalised with the rest of it.
     if model.scale:
         n = model.scale_terms
@@ -62,30 +62,3 @@ def tikhonov(
         free = np.flatnonzero(~operator.any(axis=1))
         shape[free, free] += variance / CENTER_SCATTER**2 / np.diag(spatial).mean()
     return Penalty(spatial, shape, cross, extra, pull_pixels, pull_extra)
-
-
-def near_identity(
-    model: Model, fwhm: float, scale: float, scale_error: float, length: float, strength: float
-) -> Penalty:
-    """A Gaussian prior, for a loss that is a chi-squared: the kernel is compact and near the identity.
-
-        strength x sum over pixels and u of (1 + |u|^2 / fwhm^2)^3 (k_u^2 + length^2 |grad k_u|^2)
-
-    Here k is the kernel less the identity, and the gradient is across the frame. The kernel's sum
-    is `scale` within `scale_error`, and changes over the frame by about `SCALE_SCATTER`.
-    """
-    offsets = np.indices((model.side,) * 2).reshape(2, -1) - model.half_width
-    shape = np.diag((1 + (offsets**2).sum(axis=0) / fwhm**2) ** 3)
-    spatial = strength * (model.basis.gram(model.basis) + length**2 * model.basis.stiffness())
-    cross, extra, pull_extra = _blank(model)
-    if model.scale:
-        n = model.scale_terms
-        level = model.scale.gram(model.scale) / np.prod(model.scale.shape) / scale_error**2
-        extra[:n, :n] = level + model.scale.stiffness() / SCALE_SCATTER**2
-        pull_extra[:n] = level @ model.scale.one * (scale - 1)
-    return Penalty(spatial, shape, cross, extra, np.zeros(cross.shape[:2]), pull_extra)
-
-
-def _blank(model: Model) -> tuple[Array, Array, Array]:
-    n = model.extra_terms
-    return np.zeros((model.basis.size, model.side**2, n)), np.zeros((n, n)), np.zeros(n)

@@ -14,6 +14,7 @@ from sfftcore.sfft.penalty import Penalty
 
 SMALL_SYSTEM = 2_000  # Unknowns up to which Cholesky is the quicker solver.
 MAX_DENSE = 20_000  # A matrix of 3.2 GB.
+WINDOW = 10  # The loss gained in this many steps estimates the loss still to gain.
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,6 @@ class Stop:
 
     excess: float
     max_iterations: int
-    window: int = 10  # The loss gained in this many steps estimates the loss still to gain.
 
 
 class Reduced:
@@ -58,9 +58,9 @@ class Reduced:
 
 
 class ConjugateGradients:
-    """Preconditioned conjugate gradients for one matrix, within the span of the `modes`.
+    """Preconditioned conjugate gradients for one matrix.
 
-    The preconditioner leaves out the coupling between modes, and solves each one's small spatial
+    The preconditioner leaves out the coupling between the `modes`, and solves each one's small spatial
     system exactly.
     """
 
@@ -69,9 +69,6 @@ class ConjugateGradients:
         self.operator, self.vectors = operator, modes.vectors
         rows, columns = (xp.asarray(index) for index in matrix.pairs)
         values = modes.autocorrelations @ matrix.lags.reshape(len(rows), -1).T
-        if points := matrix.marginalised:
-            products = points.functions[:, rows] * points.functions[:, columns]
-            values -= (points.shapes @ modes.vectors).T ** 2 @ products
         self.blocks = xp.zeros((len(values), *(matrix.model.basis.size,) * 2))
         self.blocks[:, rows, columns] = values
 
@@ -99,9 +96,9 @@ class ConjugateGradients:
             residual = residual - multiply(pixels)
         direction = precondition(residual)
         product = first = float((residual * direction).sum())
-        gains: deque[float] = deque(maxlen=stop.window)
+        gains: deque[float] = deque(maxlen=WINDOW)
         for iteration in range(stop.max_iterations + 1):
-            settled = len(gains) == stop.window and sum(gains) <= stop.excess
+            settled = len(gains) == WINDOW and sum(gains) <= stop.excess
             if settled or abs(product) <= 1e-28 * first:
                 return system.kernel(pixels, vector), iteration
             image = multiply(direction)
@@ -119,8 +116,7 @@ class ConjugateGradients:
 
 
 def solve_dense(matrix: Matrix, vector: Vector, penalty: Penalty, backend: Backend) -> Kernel:
-    """Form the matrix in the paper's delta basis, and factor it. Nothing may be marginalised."""
-    assert matrix.marginalised is None
+    """Form the matrix in the paper's delta basis, and factor it."""
     xp, model = backend.xp, matrix.model
     system = Reduced(matrix, penalty, backend)
     functions, center = model.basis.size, model.side**2 // 2

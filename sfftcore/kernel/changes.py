@@ -1,0 +1,87 @@
+"""The point sources that may have changed. They are fitted with the kernel, and then dropped.
+
+A pattern that the sources share costs the kernel one set of coefficients, and would cost a point here for
+each source. A pattern that one source has costs one point here. The evidence picks the cheaper.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfftcore import sliding, stats
+from sfftcore.fourier import shifted
+from sfftcore.image import Array
+from sfftcore.kernel.parameters import PARAMETERS
+from sfftcore.kernel.scene import Scene, peak_positions
+from sfftcore.psf import measure
+
+RIDGE = 1e-4  # Of the diagonal, for two points that nearly coincide.
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Only a point's core is a term of the fit.
+
+    If halos were fitted, the model's PSF could stand in for the far wings of every bright star. So those
+    of the changes that an earlier round has accepted are taken off beforehand, as their cores show them.
+    """
+
+    positions: Array  # [point, x or y]
+    terms: Array  # [point, pixel]: the core of the scene's `point` at each position.
+    largest: Array  # [point]: the largest multiple of it to expect.
+    # [pixel]: all cores and the accepted halos, at the heights that fit the residual so far.
+    cores: Array
+    halos: Array
+
+
+class ChangeFinder:
+    """Proposes `Changes` on the pixels `x`, `y` of a scene."""
+
+    def __init__(self, scene: Scene, x: Array, y: Array) -> None:
+        self.scene, self.x, self.y = scene, x, y
+        self.pixel_numbers = np.full(scene.science.shape, -1, np.int32)
+        self.pixel_numbers[y, x] = np.arange(len(x))
+        self.fitted = sliding.maximum(self.pixel_numbers >= 0, 3)
+        # A point has at most come or gone.
+        self.largest = np.maximum(
+            abs(scene.point_heights(scene.reference)), abs(scene.point_heights(scene.science))
+        )
+
+    def propose(self, residual: Array, earlier: Array) -> Changes:
+        """A point at each `earlier` change, on each bright core, and at each peak of the `residual`.
+
+        `earlier` is [point, x or y], and `residual` is the image that the kernel so far has left.
+        """
+        scene = self.scene
+        significance = abs(scene.point_heights(residual)) / np.sqrt(scene.variance)
+        peaks = peak_positions(significance, PARAMETERS.peak_sigma, int(scene.fwhm))
+        positions = earlier
+        for more in self._first_fitted(scene.cores), self._first_fitted(peaks):
+            distances = np.linalg.norm(more[:, None] - positions, axis=2)
+            positions = np.r_[positions, more[(distances > scene.fwhm / 2).all(axis=1)]]
+        largest = stats.at(self.largest, *positions.T) + PARAMETERS.core_sigma
+        in_core = measure.radii(scene.point.shape) < PARAMETERS.core_in_fwhm * scene.fwhm
+        stamps = [shifted(scene.point, *each) for each in positions - np.rint(positions)]
+        cores = self._placed([stamp * in_core for stamp in stamps], positions)
+        halos = self._placed([stamp * ~in_core for stamp in stamps[: len(earlier)]], earlier)
+        heights = self._heights(cores, residual)
+        return Changes(positions, cores, largest, heights @ cores, heights[: len(earlier)] @ halos)
+
+    def _heights(self, terms: Array, residual: Array) -> Array:
+        """The least-squares fit of these terms to the `residual` image."""
+        weighted = terms / self.scene.variance[self.y, self.x]
+        matrix = (weighted @ terms.T).astype(float)
+        matrix += np.diag(RIDGE * (np.diag(matrix) + 1))
+        return np.linalg.solve(matrix, weighted @ residual[self.y, self.x]).astype(np.float32)
+
+    def _first_fitted(self, positions: Array) -> Array:
+        return positions[stats.at(self.fitted, *positions.T)][: PARAMETERS.max_changes]
+
+    def _placed(self, stamps: list[Array], positions: Array) -> Array:
+        """[stamp, pixel]: each stamp, around the pixel that is nearest to its position."""
+        numbers = stats.stamps(self.pixel_numbers, *positions.T, self.scene.reach, -1)
+        # One more column takes what falls on pixels outside the fit.
+        terms = np.zeros((len(stamps), len(self.x) + 1), np.float32)
+        for term, stamp, pixels in zip(terms, stamps, numbers, strict=True):
+            term[pixels] = stamp
+        return terms[:, :-1]

@@ -1,0 +1,110 @@
+"""Every term that a kernel could have, and the choice of those that a scene measures best."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfftcore import sliding, stats
+from sfftcore.image import Array
+from sfftcore.kernel.parameters import PARAMETERS
+from sfftcore.kernel.scene import Scene
+from sfftcore.kernel.terms import Ring, Terms, Waves
+from sfftcore.psf import measure
+from sfftcore.sfft.basis import Basis
+from sfftcore.sfft.kernel import Model
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """All the shapes of one ring, and all the waves that they may take."""
+
+    shapes: Array  # [shape, y, x]
+    gains: Array  # [shape]: the chi-squared by which it would change the scene.
+    waves: Waves
+
+
+@dataclass(frozen=True)
+class Library:
+    """Shelf n has two groups of terms, each with one prior: 2 n for the flat wave, 2 n + 1 for the rest."""
+
+    model: Model
+    shelves: list[Shelf]  # The scale first, and then the rings from the centre outwards.
+
+    @classmethod
+    def of(cls, scene: Scene, model: Model) -> "Library":
+        scale = np.pad([[PARAMETERS.scale_sigma]], scene.reach).astype(np.float32)
+        shelves = [Shelf(scale[None], np.array([np.inf]), Waves.of(model.scale or model.basis))]
+        varying, flat = Waves.of(model.basis), Waves.of(Basis.polynomial(0, model.basis.shape))
+        autocorrelation, variance = _autocorrelation(scene), usual_variance(scene)
+        # Rings are numbered from the half-width, so that none straddles it.
+        radius = measure.radii(variance.shape).clip(1) / (model.half_width + 0.5)
+        numbers = np.ceil(np.log(radius) / np.log(PARAMETERS.ring_ratio))
+        for number in np.unique(numbers[variance > 0]):
+            shapes, gains = _shapes(variance * (numbers == number), autocorrelation)
+            shelves.append(Shelf(shapes, gains, varying if number <= 0 else flat))
+        return cls(model, shelves)
+
+    @property
+    def group_count(self) -> int:
+        return 2 * len(self.shelves)
+
+    def best_terms(self, variances: Array, count: int) -> Terms:
+        """The scale's terms, and up to `count` others: those that would change the chi-squared most.
+
+        `variances` are the groups' priors, as multiples of the usual ones.
+        """
+        groups, gains = [], []  # For each shelf: [wave], and [shape, wave].
+        for n, shelf in enumerate(self.shelves):
+            groups.append(2 * n + np.arange(len(shelf.waves.variances)).clip(max=1))
+            gains.append(np.outer(shelf.gains, shelf.waves.variances * variances[groups[-1]]))
+        best = np.sort(np.concatenate([each.ravel() for each in gains[1:]]))[-count:]
+        # Mirror images among the terms gain alike, but for rounding. They are left out together.
+        least_gain = max(1.001 * best[0], 1)
+        rings = []
+        for shelf, of_waves, gain in zip(self.shelves, groups, gains, strict=True):
+            shapes, waves = np.nonzero(gain > least_gain)
+            kept, shapes = np.unique(shapes, return_inverse=True)
+            if len(kept):
+                rings.append(Ring(shelf.shapes[kept], shelf.waves, shapes, waves, of_waves[waves]))
+        return Terms(self.model, rings)
+
+
+def usual_variance(scene: Scene) -> Array:
+    """A stamp of the variance that each pixel of a kernel usually has, out to the scene's reach.
+
+    variance = centre_sigma^2 / (1 + radius^2 / fwhm^2)^(radial_power / 2)
+    """
+    radius = measure.radii(scene.point.shape)
+    profile = np.hypot(1, radius / scene.fwhm) ** -PARAMETERS.radial_power
+    return PARAMETERS.centre_sigma**2 * profile * (radius <= scene.reach + 0.5)
+
+
+def _autocorrelation(scene: Scene) -> Array:
+    """Of the reference's sources, in sigmas: a stamp of sums over the frame, to twice the reach."""
+    on_sources = (scene.structure > 0) & sliding.maximum(scene.usable, 5)
+    # A wide shape puts a core's light on the pixels around it, which lack the core's photon noise.
+    light = scene.reference * on_sources / np.sqrt(np.minimum(scene.variance, 4))
+    return stats.autocovariance(light, np.ones(light.shape, bool), 2 * scene.reach) * light.size
+
+
+def _shapes(variance: Array, autocorrelation: Array) -> tuple[Array, Array]:
+    """A ring's shapes, as [shape, y, x], and the chi-squared by which each would change the scene.
+
+    They are the eigenvectors of the scene's `autocorrelation` on the ring's pixels, in units of those
+    pixels' `variance`. Each is even or odd about the centre, which halves the eigenproblem.
+    """
+    reach = len(variance) // 2
+    half_ring = np.flatnonzero(variance.ravel()[: variance.size // 2])
+    y, x = np.subtract(np.unravel_index(half_ring, variance.shape), reach)
+    sigma = np.sqrt(variance.ravel()[half_ring])
+    same_side = autocorrelation[2 * reach + y[:, None] - y, 2 * reach + x[:, None] - x]
+    across = autocorrelation[2 * reach + y[:, None] + y, 2 * reach + x[:, None] + x]
+    shapes, gains = np.zeros((2, len(half_ring), *variance.shape), np.float32), []
+    for stamps, parity in zip(shapes, (1, -1), strict=True):
+        gain, vectors = np.linalg.eigh((same_side + parity * across) * np.outer(sigma, sigma))
+        values = vectors.T * sigma / np.sqrt(2)
+        stamps[:, reach + y, reach + x] = values
+        stamps[:, reach - y, reach - x] = parity * values
+        stamps[:, reach, reach] = -(1 + parity) * values.sum(axis=1)
+        gains.append(gain)
+    return shapes.reshape(-1, *variance.shape), np.concatenate(gains)

@@ -1,0 +1,47 @@
+"""The numbers that decide the fit of `preset: best`. The sizes of its priors come from each pair."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """`docs/validation.md` has what the parts that they belong to gain."""
+
+    # How far the kernel reaches. A mirror segment's errors scatter light to about 12 FWHM.
+    reach_in_fwhm: float = 14
+    max_reach: int = 36  # Pixels. Finding a ring's shapes takes the sixth power of its radius.
+    ring_ratio: float = 1.6  # Of a ring's outer radius to its inner one.
+
+    # A usual kernel, which ranks the terms and the pixels. Each ring then learns its own size.
+    centre_sigma: float = 0.02  # Of a pixel near the centre.
+    radial_power: float = 4  # A pixel's variance falls with this power of its radius,
+    varying_sigma: float = 0.3  # the broadest wave over the frame has this share of the flat one,
+    spatial_power: float = 4  # and a wave's variance falls with this power of its frequency.
+    scale_sigma: float = 0.02  # Of calibrated images. This prior is not learnt.
+
+    # The size of the problem. The work grows as pixels x terms^2.
+    term_counts: tuple[int, ...] = (600, 900, 1300, 1300)  # The most in each round.
+    max_pixels: int = 30_000
+    least_residual: float = (
+        0.05  # A pixel counts if a usual kernel would add this share to its variance.
+    )
+    max_changes: int = 60  # Of cores, and of new peaks in a round.
+
+    # `Priors.zeros`. With z of them, a lone term needs about sqrt(4 z + 2) sigmas to stay in the fit.
+    kernel_zeros: float = 2
+    change_zeros: float = 6  # That is 5 sigma, the threshold of detection.
+    least_variance: float = 0.05  # Of the usual one: a ring that has dwindled restarts from this.
+
+    core_sigma: float = 10  # A peak of this height in both epochs may hold a change,
+    peak_sigma: float = 3.5  # and so may one of this height in the residual.
+    core_in_fwhm: float = 1.5  # The radius within which a change is fitted.
+
+    # Blank sky hardly ever has a local power of these multiples of its variance.
+    structure_power: float = 3  # Above this, both epochs show fine detail.
+    misfit_power: float = 2  # Above this, a residual counts as noise.
+    misfit_in_fwhm: float = 0.7  # The sigma of the Gaussian in which that power is averaged.
+    # Undersampling errs in proportion to a source. The filter suits one whose peak has so many sigmas.
+    bright_sigma: float = 100
+
+
+PARAMETERS = Parameters()

@@ -1,0 +1,174 @@
+"""The two images as the fit of `preset: best` sees them: filtered to suit their noise, and in sigmas."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfftcore import sliding, sources, stats
+from sfftcore.backend import Backend, DeviceArray
+from sfftcore.fourier import convolve, frequencies, lag_window, stamp_of, transfer
+from sfftcore.image import Array, Pair
+from sfftcore.kernel.crossconvolve import Filters
+from sfftcore.kernel.parameters import PARAMETERS
+from sfftcore.noise import AS_STATED, NoiseModel, darkest, measure_noise
+from sfftcore.psf import measure
+
+GRID, FILTER_RADIUS = 128, 16  # The side of the filters' FFTs, and the reach of the noise's filter.
+SKY_BOX = 65  # The mean of a box of this side comes off each pixel, and any background with it.
+AGREEING_SOURCES = 5  # So many can show that the calibration is wrong.
+RATIO_SIGMA = 70  # A source of this significance gives its ratio of fluxes to 2%.
+NO_DATA_VARIANCE = 1e6
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Both images have passed the same filters, which leaves the kernel between them as it was."""
+
+    reference: Array  # [y, x], multiplied by `scale`.
+    science: Array
+    scale: float  # The usual ratio of the science's fluxes to the reference's.
+    variance: Array  # [y, x]: of their difference. It is near 1 on blank sky.
+    usable: Array  # [y, x]: the pixels that may enter the fit.
+    structure: Array  # [y, x]: the local power of the fine detail in both; 0 where it is noise.
+    cores: Array  # [source, x or y] of what both epochs show, the brightest first.
+    point: Array  # The stamp of a point source, out to the kernel's reach. Its squares sum to 1.
+    # A stamp of that size: the covariance of the reference's noise, for a `variance` of 1.
+    reference_noise: Array
+    fwhm: float
+    backend: Backend
+
+    @property
+    def reach(self) -> int:
+        return len(self.point) // 2
+
+    def filtered(self, image: Array, stamp: Array) -> Array:
+        return _filtered(image, stamp, self.backend)
+
+    def point_heights(self, image: Array) -> Array:
+        """At each pixel, the multiple of `point` that fits the image best."""
+        return self.filtered(image, self.point[::-1, ::-1])
+
+
+def scene_of(
+    pair: Pair,
+    convolved: tuple[Array, Array],
+    filters: Filters,
+    mask: Array,
+    reach: int,
+    backend: Backend,
+) -> Scene:
+    """The `Scene` of a pair.
+
+    Parameters
+    ----------
+    convolved : two of [y, x]
+        The cross-convolved reference and science, in MJy/sr.
+    filters
+        Their `whitening` undoes the correlation that cross-convolution gave the noise.
+    mask : [y, x]
+        The fit mask.
+    reach
+        The kernel's radius in pixels.
+    """
+    psf = filters.point_source(pair, backend)
+    fwhm = measure.fwhm(psf)
+    reference, science = (
+        _filtered(image, filters.whitening / pair.sky_sigma, backend) for image in convolved
+    )
+    reference -= sliding.mean(reference, SKY_BOX)
+    science -= sliding.mean(science, SKY_BOX)
+    usable = mask & _inside(pair.valid, fwhm)
+    cores, scale = _cores(reference, science, usable, measure.core(psf, reach), fwhm, backend)
+    reference *= np.float32(scale)
+
+    stated = np.hypot(scale * pair.reference.error, pair.science.error) / pair.sky_sigma
+    variance = sliding.mean(np.fmin(stated**2, NO_DATA_VARIANCE).astype(np.float32), 3)
+    noise = measure_noise(science - reference, stated, darkest(pair)[1], fwhm)
+    psf_spectrum = transfer(psf, GRID, backend)
+    weighting = _weighting(noise, psf_spectrum, pair.aliasing, backend)
+    reference = _filtered(reference, weighting / noise.scale, backend)
+    science = _filtered(science, weighting / noise.scale, backend)
+
+    sky_mean = np.full((SKY_BOX, SKY_BOX), SKY_BOX**-2.0)
+    gain = transfer(weighting, GRID, backend).real * (1 - transfer(sky_mean, GRID, backend).real)
+    point = measure.core(stamp_of(psf_spectrum * gain, backend), reach)
+    share = filters.reference_share(pair, scale, GRID, backend)
+    covariance = measure.core(
+        stamp_of(share * noise.power(GRID, backend) * gain**2, backend), reach
+    )
+    if noise is AS_STATED:  # None was measured, as when an image is subtracted from itself.
+        covariance = 0 * covariance
+    structure = _structure(reference, science, variance, fwhm)
+    point /= np.linalg.norm(point)
+    return Scene(
+        reference,
+        science,
+        scale,
+        variance,
+        usable,
+        structure,
+        cores,
+        point,
+        covariance,
+        fwhm,
+        backend,
+    )
+
+
+def peak_positions(image: Array, threshold: float, radius: int) -> Array:
+    """[peak, x or y] between the pixels, the highest first. The arguments are `sources.peaks`'s."""
+    x, y = sources.peaks(image, threshold, radius)
+    offsets = sources.tops(stats.stamps(image, x, y, 1), True) - 1
+    return np.column_stack([x, y]) + offsets.T
+
+
+def _filtered(image: Array, stamp: Array, backend: Backend) -> Array:
+    return backend.to_host(convolve(backend.xp.asarray(image), stamp, backend))
+
+
+def _weighting(noise: NoiseModel, psf: DeviceArray, aliasing: float, backend: Backend) -> Array:
+    """The stamp of the filter  1 / sqrt(noise power + aliased power), for a PSF of this transfer function.
+
+    It damps the frequencies that are noisier than those of a point source, and raises none: drizzling
+    leaves little noise at high frequencies, but there no two stars are alike.
+    """
+    folded = aliasing * (np.hypot(*frequencies(GRID)) / np.pi) ** 2
+    aliased = backend.xp.asarray((PARAMETERS.bright_sigma * folded) ** 2)
+    power = noise.smooth_power(psf, backend, floor=1) + aliased
+    return measure.core(stamp_of(power**-0.5, backend), FILTER_RADIUS) * lag_window(FILTER_RADIUS)
+
+
+def _inside(valid: Array, fwhm: float) -> Array:
+    """The valid pixels that are clear of the data's edge, where whitening rings."""
+    share = sliding.mean(np.pad(valid, 1).astype(np.float32), 2 * int(2 * fwhm) + 1)
+    return valid & (share[1:-1, 1:-1] > 0.85)
+
+
+def _cores(
+    reference: Array, science: Array, usable: Array, psf: Array, fwhm: float, backend: Backend
+) -> tuple[Array, float]:
+    """The peaks that both epochs show, and their usual ratio of science to reference.
+
+    That is the ratio which three quarters of them reach, or else 1.
+    """
+    matched = psf[::-1, ::-1] / np.linalg.norm(psf)
+    old, new = (_detail(_filtered(image, matched, backend), fwhm) for image in (reference, science))
+    cores = peak_positions(np.minimum(old, new), PARAMETERS.core_sigma, int(1.5 * fwhm))
+    cores = cores[stats.at(usable, *cores.T)]
+    if len(cores) < AGREEING_SOURCES:
+        return cores, 1.0
+    old, new = stats.at(old, *cores.T), stats.at(new, *cores.T)
+    weights = 1 / (1 + (RATIO_SIGMA / np.minimum(old, new)) ** 2)
+    low, high = (stats.weighted_quantile(new / old, weights, share) for share in (0.25, 0.75))
+    return cores, float(np.clip(1, low, high))
+
+
+def _detail(image: Array, fwhm: float) -> Array:
+    """What is finer than a few FWHM."""
+    return image - sliding.gaussian(image, 1.5 * fwhm)
+
+
+def _structure(reference: Array, science: Array, variance: Array, fwhm: float) -> Array:
+    fainter = np.where(abs(reference) < abs(science), reference, science)
+    power = sliding.gaussian(_detail(fainter, fwhm) ** 2, fwhm / 2)
+    return power * (power > PARAMETERS.structure_power * variance)
