@@ -26,7 +26,9 @@ from sfftcore.simulate.defects import DEFECTS
 from sfftcore.simulate.observe import sky_position
 from sfftcore.survey.settings import in_memory
 
-KINDS = DEFECTS | {name: skies.SKIES[name] for name in ("crowded", "nearby", "nuclei", "shifted")}
+KINDS = DEFECTS | {
+    name: skies.SKIES[name] for name in ("crowded", "nearby", "nuclei", "shifted", "slipped")
+}
 LEFT_OUT = "trails", "stray_light", "misplaced", "bad_columns", "nearby", "shifted"
 FITTED = [name for name in KINDS if name not in LEFT_OUT]
 FIT_SEEDS, CHECK_SEEDS = range(10), range(100, 103)

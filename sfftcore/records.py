@@ -55,7 +55,8 @@ class DifferenceRecord(Record):
     """Of a difference or one of its tiles. The defaults are those of one without data."""
 
     pixels: int = 0
-    sky_flux_error: float | None = None  # Of a point source on blank sky.
+    sky_flux_error: float | None = None  # Of a point source on blank sky,
+    sky_error: float | None = None  # and of one pixel there.
     score_sigma: float | None = None
     tail_sigma: float = 1  # The width of the score's far tail, in its quieter direction.
     white_snr_sigma: float | None = None  # The noise model's scale.

@@ -55,12 +55,11 @@ def detect(
     pair, quality = subtraction.pair, data_quality(subtraction.pair, subtraction.fit)
     noise, error, sky = _noise(pair, image, stated, settings.noise.calibrate)
     filtered = score(subtraction, image, error, noise, own_blur(pair.aliasing), backend)
-    colour, of_kernel = COLOUR_ERROR * pair.two_filters, subtraction.fit.flux_variance
+    colour = COLOUR_ERROR * pair.two_filters
 
     def candidates(filtered: Score) -> tuple[Scored, Found]:
         fitter = filtered.templates.fitter
-        maps = filtered.reference, filtered.flux, filtered.error
-        variance, constant = residuals.residual_variance(*maps, fitter, colour, of_kernel)
+        variance, constant = residuals.residual_variance(filtered, subtraction.fit, colour)
         flux_error = np.sqrt(filtered.error**2 + variance)
         saturated = quality & DQ.SATURATED > 0
         found = search(filtered.flux, flux_error, saturated, fitter, settings.detect.threshold)
@@ -119,6 +118,7 @@ def detect(
     record = DifferenceRecord(
         pixels=int(pair.valid.sum()),
         sky_flux_error=float(np.median(stats.sample(filtered.error[sky]))),
+        sky_error=float(np.median(stats.sample(error[sky]))),
         score_sigma=stats.robust_sigma((filtered.flux / filtered.error)[sky]),
         tail_sigma=max(float(abs(tails).min()) / 3.29, 1),
         white_snr_sigma=noise.scale if len(noise.correlation) > 1 else None,

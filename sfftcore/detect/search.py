@@ -139,7 +139,7 @@ def _refit(
     stamp, start = cut(residual, box), group.copy()
     start["flux_err"] = stats.nearest_known(error, group["x"], group["y"])
     while kept:
-        found = fitter.fit(stamp, box, start[kept], free=True)
+        found = fitter.fit(stamp, box, start[kept], free=True, error=error)
         # Against the map's error: a flux error that holds the shape's would hide a broad artefact.
         snr = np.sign(start["flux"][kept]) * found["flux"] / start["flux_err"][kept]
         merged = (distances(found, found) < RESOLVED_IN_FWHM * fitter.fwhm).sum(axis=1) > 1

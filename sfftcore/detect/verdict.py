@@ -8,7 +8,8 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from sfftcore import stats
-from sfftcore.detect.residuals import STARLIKE
+from sfftcore.detect.cores import STARLIKE
+from sfftcore.detect.stack import Stack
 from sfftcore.image import Array, Box
 from sfftcore.records import DifferenceRecord, EpochRecord
 from sfftcore.settings import QualitySettings, Settings
@@ -20,6 +21,9 @@ VOTERS, VOTE_PIXELS = 6, 256  # A cell fails if all but one of its nearest sourc
 MAX_SHIFT = 0.3  # Pixels. Past this the residuals are blamed on it.
 MAX_SCATTER = 2  # Of the score over its noise model, in most of a cell or in the whole pair.
 DOUBTFUL_NOISE = 1.5  # Between measured and expected noise. Correlation alone gives up to 1.2.
+# The stack's rings, in sigmas: noise gives 1 +- 0.1. Below the second number, a share of the sources'
+# flux, they are what sampling leaves of very bright stars.
+MAX_RINGS, MAX_RING_SHARE = 1.8, 0.002
 NOTABLE_CHANGE = 0.05
 REGION_PROBLEMS = {
     "residuals": "sources do not cancel",
@@ -95,6 +99,7 @@ def judge(
     epochs: Sequence[EpochRecord],
     failed_share: float,
     offset_pixels: float,
+    stack: Stack | None,
     settings: Settings,
 ) -> tuple[str, list[str]]:
     """The verdict, and its causes in words with what to do about each."""
@@ -133,6 +138,12 @@ def judge(
         (bad if failed_share > 0.5 else doubts).append(
             f"In {max(failed_share, 0.01):.0%} of the pixels {problems}. "
             f"DQ marks them. {' '.join(remedies.get(n, 'Check the error maps.') for n in names)}"
+        )
+    if stack and stack.rings > MAX_RINGS and stack.ring_share > MAX_RING_SHARE:
+        doubts.append(
+            f"The {len(stack.sources)} brightest constant sources all leave the same pattern around them, "
+            f"at {stack.rings:.1f} times the noise (limit {MAX_RINGS:g}). It can pass for a change beside "
+            "a bright source: look at the stack. Check the PSFs, the mask and the kernel's settings."
         )
     ratio = record.white_snr_sigma or 1
     # Confusion passes for noise in each epoch alone, and raises error maps that were right.

@@ -8,7 +8,7 @@ from sfftcore import sliding, stats
 from sfftcore.image import Array
 from sfftcore.kernel.parameters import PARAMETERS
 from sfftcore.kernel.scene import Scene
-from sfftcore.kernel.terms import Ring, Terms, Waves
+from sfftcore.kernel.terms import Ring, Terms, Waves, flux_responses
 from sfftcore.psf import measure
 from sfftcore.sfft.basis import Basis
 from sfftcore.sfft.kernel import Model
@@ -48,10 +48,11 @@ class Library:
     def group_count(self) -> int:
         return 2 * len(self.shelves)
 
-    def best_terms(self, variances: Array, count: int) -> Terms:
+    def best_terms(self, variances: Array, count: int) -> tuple[Terms, list[Array]]:
         """The scale's terms, and up to `count` others: those that would change the chi-squared most.
 
-        `variances` are the groups' priors, as multiples of the usual ones.
+        `variances` are the groups' priors, as multiples of the usual ones. Also returns, for each shelf,
+        which shapes have no term.
         """
         groups, gains = [], []  # For each shelf: [wave], and [shape, wave].
         for n, shelf in enumerate(self.shelves):
@@ -60,13 +61,25 @@ class Library:
         best = np.sort(np.concatenate([each.ravel() for each in gains[1:]]))[-count:]
         # Mirror images among the terms gain alike, but for rounding. They are left out together.
         least_gain = max(1.001 * best[0], 1)
-        rings = []
+        rings, left_out = [], []
         for shelf, of_waves, gain in zip(self.shelves, groups, gains, strict=True):
             shapes, waves = np.nonzero(gain > least_gain)
             kept, shapes = np.unique(shapes, return_inverse=True)
             if len(kept):
                 rings.append(Ring(shelf.shapes[kept], shelf.waves, shapes, waves, of_waves[waves]))
-        return Terms(self.model, rings)
+            left_out.append(gain[:, 0] <= least_gain)
+        return Terms(self.model, rings), left_out
+
+    def flux_variance(self, left_out: list[Array], variances: Array, scene: Scene) -> Array:
+        """As `Terms.flux_variance`, for the shapes that were `left_out`: all of their priors remain."""
+        total = np.zeros(scene.point.size)
+        for shelf, unused, variance in zip(self.shelves, left_out, variances[::2], strict=True):
+            if unused.any():
+                shapes = shelf.shapes[unused]
+                shapes[:, scene.reach, scene.reach] = 0  # The scale has made up for this pixel.
+                responses = flux_responses(shapes, scene)
+                total += variance * scene.backend.to_host((responses**2).sum(axis=0))
+        return total.reshape(scene.point.shape)
 
 
 def usual_variance(scene: Scene) -> Array:

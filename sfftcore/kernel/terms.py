@@ -132,19 +132,23 @@ class Terms:
     def flux_variance(self, covariance: Array, scene: Scene, x: Array, y: Array) -> Array:
         """A stamp: the variance of a flux at each offset from a constant point source of unit flux.
 
-        With r the matched filter's response to a point, it is the variance of r * K under the
-        `covariance` of the terms' coefficients, as a mean over the pixels `x`, `y`.
+        It follows from the `covariance` of the terms' coefficients, as a mean over the pixels `x`, `y`.
         """
-        backend, side = scene.backend, len(scene.point)
-        xp, size = backend.xp, 2 * scipy.fft.next_fast_len(side // 2 + 4, real=True)
-        response = xp.abs(transfer(scene.point, size, backend)) ** 2
+        backend, xp = scene.backend, scene.backend.xp
         responses, waves = [], []
         for ring in self.rings:
-            spectra = backend.fft.rfft2(xp.asarray(ring.shapes), (size, size)) * response
-            stamps = backend.fft.irfft2(spectra, (size, size))[:, :side, :side]
-            responses.append(stamps[xp.asarray(ring.shape_index)].reshape(len(ring), -1))
+            responses.append(flux_responses(ring.shapes, scene)[xp.asarray(ring.shape_index)])
             waves.append(ring.waves.at(x[::16], y[::16])[ring.wave_index])
         values, of_terms = np.concatenate(waves), xp.concatenate(responses)
         mean_covariance = covariance * (values @ values.T) / values.shape[1]
         variance = ((xp.asarray(mean_covariance, np.float32) @ of_terms) * of_terms).sum(axis=0)
-        return backend.to_host(variance).reshape(side, side).clip(0)
+        return backend.to_host(variance).reshape(scene.point.shape).clip(0)
+
+
+def flux_responses(shapes: Array, scene: Scene) -> DeviceArray:
+    """[shape, flat stamp]: the flux that each shape puts at each offset from a point of unit flux."""
+    backend, side = scene.backend, len(scene.point)
+    size = 2 * scipy.fft.next_fast_len(scene.reach + 4, real=True)
+    response = backend.xp.abs(transfer(scene.point, size, backend)) ** 2
+    spectra = backend.fft.rfft2(backend.xp.asarray(shapes), (size, size)) * response
+    return backend.fft.irfft2(spectra, (size, size))[:, :side, :side].reshape(-1, side**2)

@@ -43,7 +43,7 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     residual = scene.science - scene.reference
     changed, iterations = np.zeros((0, 2)), 0
     for count in PARAMETERS.term_counts:
-        terms = library.best_terms(variances, count)
+        terms, left_out = library.best_terms(variances, count)
         changes = finder.propose(residual, changed)
         sigma = _sigma(scene, residual, changes, x, y)
         posterior = solve_by_evidence(
@@ -61,11 +61,13 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
             learnt = posterior.variances[terms.groups]
             variances[terms.groups] = np.maximum(learnt, PARAMETERS.least_variance)
     strength = usual_strength / terms.mean_variance(posterior.variances)
+    flux_variance = terms.flux_variance(posterior.covariance(len(terms)), scene, x, y)
+    flux_variance += library.flux_variance(left_out, variances, scene)
     return replace(
         fit,
         kernel=kernel.times(scene.scale),
         wings=wings * scene.scale,
-        flux_variance=terms.flux_variance(posterior.covariance(len(terms)), scene, x, y),
+        flux_variance=flux_variance,
         regularization=strength if learn else float(settings.regularization),
         iterations=iterations,
         variables=len(changed),

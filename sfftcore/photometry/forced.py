@@ -72,5 +72,5 @@ def fit_at(fitter: PointFitter, flux: Array, error: Array, wanted: Array, others
         chosen = sources[group]
         if len(group) > 1 or abs(chosen["flux"][0]) > OWN_SHAPE_SIGMA * chosen["flux_err"][0]:
             box = fitter.box(chosen)
-            result[n] = fitter.fit(cut(flux, box), box, chosen, free=False)[0]
+            result[n] = fitter.fit(cut(flux, box), box, chosen, free=False, error=error)[0]
     return result

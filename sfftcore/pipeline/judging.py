@@ -9,6 +9,7 @@ from astropy.table import Table
 from sfftcore.catalog import candidates
 from sfftcore.detect import figures, verdict
 from sfftcore.detect.products import Subtracted
+from sfftcore.detect.stack import stack_of
 from sfftcore.grid import magnitude
 from sfftcore.image import Stored
 from sfftcore.kernel.fitted import MosaicKernel
@@ -22,8 +23,9 @@ def judge(
 ) -> tuple[dict[str, Any], Table]:
     """What `quality.json` says, and the candidates."""
     measured, record, (_, main) = figures.of_mosaic(pair, mask), pair.record, kernel.richest()
+    stack = stack_of(pair.difference)
     word, problems = verdict.judge(
-        record, pair.epochs, measured["failed_share"], main.offset_pixels, settings
+        record, pair.epochs, measured["failed_share"], main.offset_pixels, stack, settings
     )
     warnings = verdict.remarks(record, pair.epochs)
     if sparse := sum(fit.few_sources for fit in kernel.fits):
@@ -44,6 +46,7 @@ def judge(
         "psf_fwhm_arcsec": pair.fwhm * pair.difference.grid.pixel_arcsec,
         **vars(record),
         **measured,
+        "residual_stack": stack and stack.figures,
         "objective": settings.kernel.objective,
         "regularization": main.regularization,
         "regularization_curve": main.curve,

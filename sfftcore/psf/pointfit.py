@@ -72,12 +72,12 @@ class PointFitter:
         radius = max(np.ptp(x), np.ptp(y)) / 2 + MARGIN_IN_FWHM * self.fwhm
         return Box.around((x.min() + x.max()) / 2, (y.min() + y.max()) / 2, int(radius) + 1)
 
-    def fit(self, stamp: Array, box: Box, start: Array, free: bool, loose: bool = True) -> Array:
-        """The `SOURCES` in a `stamp` of the map. Those in `start` have the map's own errors.
+    def fit(self, stamp: Array, box: Box, start: Array, free: bool, error: Array) -> Array:
+        """The `SOURCES` in a `stamp` of the map. Those in `start` have the values of its `error` map.
 
         Their positions are `free`, or stay as they are. Each has its own blur and elongation, under
-        a prior of width `scatter`. A `loose` prior has heavy tails, so that a bright source keeps
-        all its flux however its shape departs from the PSF.
+        a prior of width `scatter`. The prior has heavy tails, so that a bright source keeps all its
+        flux however its shape departs from the PSF.
         """
         size, count, sigma, found = len(stamp), len(start), start["flux_err"], start.copy()
         response = scipy.fft.rfft2(wrap(measure.core(self.response, size // 2), stamp.shape)).real
@@ -103,15 +103,27 @@ class PointFitter:
             errors = np.sqrt(abs(np.diag(inverse))).reshape(-1, count)
             found["flux"], found["shape"] = solution[0], solution[1:4].T
             steps = (solution[4:] * noise / sigma * np.sign(solution[0])).clip(-0.5, 0.5)
-            for axis, step, error in zip("xy", steps, errors[4:], strict=False):
+            for axis, step, axis_error in zip("xy", steps, errors[4:], strict=False):
                 found[axis] = (found[axis] + step).clip(start[axis] - reach, start[axis] + reach)
-                found[f"{axis}_err"] = error * noise
+                found[f"{axis}_err"] = axis_error * noise
             departure = np.linalg.norm(solution[1:4], axis=0) * noise / sigma / self.scatter
-            before, spread = spread, self.scatter / stats.robust_weight(loose * departure) ** 0.5
+            before, spread = spread, self.scatter / stats.robust_weight(departure) ** 0.5
             if abs(np.r_[steps.ravel(), spread - before]).max() < SETTLED:
                 break
-        found["flux_err"] = np.hypot(errors[0] * sigma, OWN_HALO * found["flux"])
+        # A free shape moves the fit's weight outwards. So it adds the noise that lies around a source,
+        # and none of the core's own: its photons, or what the subtraction leaves there.
+        of_point = np.diag(np.linalg.inv(normal[:count, :count] + 1e-9 * np.eye(count)))
+        of_shape = np.maximum(errors[0] ** 2 - of_point, 0)
+        around = np.fmin(self._error_around(error, found), sigma)
+        variance = of_point * sigma**2 + of_shape * around**2 + (OWN_HALO * found["flux"]) ** 2
+        found["flux_err"] = np.sqrt(variance)
         return found
+
+    def _error_around(self, error: Array, sources: Array) -> Array:
+        """The median of the `error` map on each source's first ring."""
+        ring = 1.5 * self.fwhm * np.exp(2j * np.pi * np.arange(8) / 8)
+        x, y = np.add.outer(sources["x"], ring.real), np.add.outer(sources["y"], ring.imag)
+        return stats.cell_quantile(stats.at(error, x, y, np.nan), 0.5)
 
     def _with_shapes(self, stamp: Array) -> Movable:
         spectra = np.fft.rfft2(stamp) * self.modes.own_shapes(len(stamp))

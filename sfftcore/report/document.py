@@ -20,8 +20,8 @@ MAX_OBJECTS = 50_000  # Listed on the page; candidates.ecsv has them all.
 MAX_PICTURED_PAIRS = 150  # About 80 MB. Bad pairs come first; the others keep their figure files.
 PAIR_FIGURES = {
     "overview.jpg": "The inputs, the fit mask, the SNR map and the candidates",
-    "diagnostics.png": "SNR histograms, the choice of regularization, the kernel over the "
-    "frame, and the noise covariance and FWHM at each step",
+    "diagnostics.png": "What the brightest constant sources leave, stacked and one by one; SNR "
+    "histograms; the kernel over the frame; and the noise covariance and FWHM at each step",
     "injection.png": "Injection and recovery",
     "comparison.png": "The methods compared, around the brightest source",
     "sweep.png": "The undecorrelated SNR and the kernel against lambda",
@@ -36,6 +36,7 @@ PAIR_FACTS = (
     "warnings",
     "depth_5sigma",
     "snr_sigma",
+    "residual_stack",
     "candidates",
     "candidates_passed",
     "photometric_scale",

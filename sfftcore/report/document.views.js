@@ -4,10 +4,11 @@ const pairAddress = (p) => address("pairs", p.field, p.filter, `${p.reference}__
 const jobName = (f) => [f.rule, f.field, f.filter, f.epoch, f.reference, f.science].filter(Boolean).join(" ");
 
 function pairTable(current) {
-  const names = ["Field", "Filter", "Reference", "Science", "Verdict", "5σ depth (AB)", "SNR width: sky / >10 / >100", "Passed in the pair / all"];
+  const names = ["Field", "Filter", "Reference", "Science", "Verdict", "5σ depth (AB)", "Stack: rings / cores", "SNR width: sky / >10 / >100", "Passed in the pair / all"];
   return table(names, data.pairs.map((p) =>
     el("tr", { class: p === current ? "pick selected" : "pick", onclick: () => (location.hash = pairAddress(p)) }, cells("td", [
       p.field, p.filter, p.reference, p.science, el("a", { class: p.verdict, href: pairAddress(p) }, p.verdict), fixed(p.depth_5sigma, 2),
+      [p.residual_stack?.rings, p.residual_stack?.cores].map((v) => fixed(v, 1)).join(" / "),
       Object.values(p.snr_sigma).map((v) => fixed(v, 2)).join(" / "), `${p.candidates_passed} / ${p.candidates}`,
     ]))));
 }

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sfftcore import stats
+from sfftcore.detect.stack import Stack
 from sfftcore.image import Array, Box
 from sfftcore.io.files import PathLike
 from sfftcore.kernel.fitted import MosaicKernel
@@ -82,39 +83,57 @@ def diagnostics(
     quality: Mapping[str, Any],
     kernel: MosaicKernel,
     steps: Sequence[Any],
+    stack: Stack | None,
     pixel_arcsec: float,
 ) -> None:
-    sheet = Sheet(WIDTH, 720)
-    left, right = _row(2, 30, 180, 90)
+    sheet = Sheet(WIDTH, 990)
+    _stack(sheet, _row(6, 45, 215), stack)
+    # Only the paper's loss is ever cross-validated.
+    left, *right = _row(1 + bool(quality["regularization_curve"]), 300, 180, 90)
     lines = histograms(quality)
     low, high = lines[-1][0][[0, -1]]
     ticks = {float(n): str(n) for n in range(int(low), int(high) + 1, 2)}
     sheet.chart(Panel(left, (low, high), (0, 1)), "SNR by region", lines, ticks, {})
-    _regularization(sheet, right, quality)
+    if right:
+        _regularization(sheet, right[0], quality)
     rows, columns = kernel.tiling.shape
     x, y = (np.linspace(0, n - 1, 40 * n // max(rows, columns) + 2) for n in (columns, rows))
     kernels = kernel.at(*np.meshgrid(x, y))
     middle = kernels.shape[-1] // 2
     maps = {f"K({dx}, {dy})": kernels[..., middle + dy, middle + dx] for dx, dy in CENTRAL_PIXELS}
     maps["kernel sum"] = kernels.sum(axis=(2, 3))
-    for room, (name, values) in zip(_row(6, 285, 185), maps.items(), strict=True):
+    for room, (name, values) in zip(_row(6, 555, 185), maps.items(), strict=True):
         shares = 0.5 + (values - (values.max() + values.min()) / 2) / max(np.ptp(values), 1e-4)
         title = f"{name}\n{values.min():.3f} to {values.max():.3f}"
         sheet.image(room, colored(shares, HEAT), title)
-    for room, step in zip(_row(6, 525, 185), steps, strict=False):
+    for room, step in zip(_row(6, 795, 185), steps, strict=False):
         title = f'{step.name}: FWHM {step.fwhm * pixel_arcsec:.3f}"'
         title += f"\nneighbours correlate {step.correlation[0, 1]:.2f}"
         sheet.image(room, colored(step.correlation[::-1], HEAT), title)
     sheet.save(path)
 
 
+def _stack(sheet: Sheet, rooms: Sequence[Box], stack: Stack | None) -> None:
+    """The median residual of the brightest constant sources, and the first few of them."""
+    if stack is None:
+        sheet.text(WIDTH / 2, rooms[0].y0 + 90, "too few constant sources to stack their residuals")
+        return
+    titles = [
+        f"stack of {len(stack.sources)}, to {SNR_RANGE} sigma\n"
+        f"rings {stack.rings:.1f}, cores {stack.cores:.1f}",
+        *(f"source {n}\nat {s['x']:.0f}, {s['y']:.0f}" for n, s in enumerate(stack.sources, 1)),
+    ]
+    for room, image, title in zip(rooms, [stack.median, *stack.residuals], titles, strict=False):
+        sheet.image(room, colored(0.5 + image / SNR_RANGE / 2, SIGNED), title)
+
+
 def _regularization(sheet: Sheet, box: Box, quality: Mapping[str, Any]) -> None:
     title = "held-out residual over that without a kernel, against regularization"
-    curve = np.array(quality["regularization_curve"] or [], float).reshape(-1, 2)
+    curve = np.array(quality["regularization_curve"], float).reshape(-1, 2)
     strengths, losses = curve[np.isfinite(curve).all(axis=1) & (curve[:, 0] > 0)].T
     if not len(strengths):
         sheet.chart(Panel(box, (0, 1), (0, 1)), title, [], {}, {})
-        sheet.text((box.x0 + box.x1) / 2, (box.y0 + box.y1) / 2, "not searched")
+        sheet.text((box.x0 + box.x1) / 2, (box.y0 + box.y1) / 2, "not cross-validated")
         return
     x, margin = np.log10(strengths), 0.1 * np.ptp(losses) + 1e-4
     panel = Panel(

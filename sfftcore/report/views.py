@@ -8,6 +8,7 @@ import numpy as np
 
 from sfftcore import stats
 from sfftcore.backend import Backend
+from sfftcore.detect.stack import stack_of
 from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.image import BLOCK, DQ, Array, Box, Pair, Stored
 from sfftcore.io.files import PathLike
@@ -87,7 +88,8 @@ def pair_diagnostics(
     fit = replace(kernel.richest()[1], kernel=constant)
     subtraction = Subtraction.of(pair, fit, Settings.subset(quality["settings"]))
     found = steps(subtraction, backend) if pair.valid.any() else []
-    figures.diagnostics(path, quality, kernel, found, pair.science.pixel_arcsec)
+    stack = stack_of(files["difference"])
+    figures.diagnostics(path, quality, kernel, found, stack, pair.science.pixel_arcsec)
 
 
 def coadd_view(path: PathLike, coadd: Stored) -> None:

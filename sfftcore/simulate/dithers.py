@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from sfftcore.image import SHORT_WAVE_PIXEL, Array
-from sfftcore.simulate.mirror import OVERSAMPLING, hexagon_psf
+from sfftcore.simulate.mirror import OVERSAMPLING, Ripples, hexagon_psf
 from sfftcore.simulate.observe import CENTER, SKY_MJY_SR, grid_of, observe, write_mosaic
 from sfftcore.simulate.scene import Camera, Object, Painter
 from sfftcore.simulate.skies import SIDE, Sky
@@ -58,7 +58,7 @@ def write_sky(
         write_mosaic(
             paths[0], image, error, grid, exposures if sky.lists_dithers else None, **keywords
         )
-        # The listed PSF is slightly wrong: in focus, and one degree off.
+        # The listed PSF is slightly wrong: in focus, without the drift, and one degree off.
         listed = _drizzled(_optics(sky, visit.roll_deg - visit.mosaic.angle_deg + 1))
         stamp = Painter(visit.mosaic, listed).listed_psf()
         fits.writeto(paths[1], stamp.astype(np.float32), overwrite=True)
@@ -108,7 +108,9 @@ def _mosaic(sky: Sky, epoch: int, random: np.random.Generator) -> tuple[Array, A
     visit, exposures = VISITS[epoch], []
     middle = Camera((DETECTOR_SIDE,) * 2, SHORT_WAVE_PIXEL, visit.roll_deg)
     detectors = [_moved(middle, *-middle.axes @ step) for step in DITHERS]
-    psf = _optics(sky, 0, visit.defocus_waves)
+    # Both visits drift, by half of the variance each.
+    drift = Ripples(sky.drift_nm / np.sqrt(2), int(random.spawn(1)[0].integers(2**31)))
+    psf = _optics(sky, 0, visit.defocus_waves, drift)
     wide = replace(middle, shape=(DETECTOR_SIDE + 2 * REACH,) * 2)
     scene, hot = _scene(sky, epoch, wide, psf), _spikes(sky, detectors, random)
     glowing = [
@@ -174,9 +176,13 @@ def _moved(camera: Camera, east: float, north: float) -> Camera:
     )
 
 
-def _optics(sky: Sky, angle_deg: float, defocus_waves: float = 0.0) -> Array:
+def _optics(
+    sky: Sky, angle_deg: float, defocus_waves: float = 0.0, drift: Ripples | None = None
+) -> Array:
     microns = int(sky.band[1:4]) / 100
-    return hexagon_psf(microns, SHORT_WAVE_PIXEL, angle_deg, defocus_waves=defocus_waves)
+    return hexagon_psf(
+        microns, SHORT_WAVE_PIXEL, angle_deg, defocus_waves=defocus_waves, drift=drift
+    )
 
 
 def _drizzled(psf: Array) -> Array:

@@ -1,5 +1,7 @@
 """A six-spiked PSF from a hexagonal mirror."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from sfftcore.image import Array
@@ -7,7 +9,30 @@ from sfftcore.image import Array
 OVERSAMPLING = 2
 BAND = (0.92, 0.97, 1.03, 1.08)
 MIRROR_M = 6.0  # Flat to flat.
-ROUGHNESS_M, RIPPLES = 50e-9, 80  # The wavefront's rms, which scatters light into speckled wings.
+RIPPLES = 80
+
+
+@dataclass(frozen=True)
+class Ripples:
+    """An error of the wavefront: cosines in random directions, whose frequencies span a range."""
+
+    rms_nm: float
+    seed: int
+    # By default they are from the whole mirror's size to half a segment's, as a drift of the segments is.
+    cycles_per_meter: tuple[float, float] = 0.2, 1.5
+
+    def at(self, positions: Array) -> Array:
+        """The error in meters, at x + iy meters."""
+        directions, phases = np.random.default_rng(self.seed).uniform(0, 2 * np.pi, (2, RIPPLES))
+        cycles = np.geomspace(*self.cycles_per_meter, RIPPLES)
+        error = np.zeros(positions.shape, np.float32)
+        for frequency, direction, phase in zip(cycles, directions, phases, strict=True):
+            along = (positions * np.exp(1j * direction)).real
+            error += np.cos(np.float32(2 * np.pi * frequency * along + phase)) / frequency**0.5
+        return error * (1e-9 * self.rms_nm / error.std())
+
+
+ROUGHNESS = Ripples(50, 0, (0.3, 8))  # It never changes, and scatters light into speckled wings.
 
 
 def hexagon_psf(
@@ -16,10 +41,12 @@ def hexagon_psf(
     angle_deg: float,
     radius: int = 96,
     defocus_waves: float = 0.0,
+    drift: Ripples | None = None,
 ) -> Array:
     """A PSF, `OVERSAMPLING` samples to a pixel, turned counter-clockwise by the angle.
 
-    It sums to a little under 1: the rest of the light falls outside the stamp.
+    The `drift` is one visit's own error of the wavefront, and turns with the mirror. The PSF sums to a
+    little under 1: the rest of the light falls outside the stamp.
     """
     meters = np.linspace(-3.6, 3.6, 256)
     u, v = np.meshgrid(meters, meters)
@@ -28,7 +55,8 @@ def hexagon_psf(
     step = meters[1] - meters[0]
     mirror = np.clip(np.minimum(MIRROR_M / 2 - reach, reach - 0.65) / step + 0.5, 0, 1)
     wave = mirror * np.exp(2j * np.pi * defocus_waves * (u**2 + v**2) / (MIRROR_M / 2) ** 2)
-    roughness = _roughness((u + 1j * v) * np.exp(-1j * np.radians(angle_deg)))
+    on_mirror = (u + 1j * v) * np.exp(-1j * np.radians(angle_deg))
+    roughness = ROUGHNESS.at(on_mirror) + (drift.at(on_mirror) if drift else 0)
     samples = np.arange(-radius * OVERSAMPLING, radius * OVERSAMPLING + 1)
     radians = np.radians(samples * pixel_arcsec / OVERSAMPLING / 3600)
     image = np.zeros((len(samples),) * 2)
@@ -40,14 +68,3 @@ def hexagon_psf(
         field = fourier @ (wave * np.exp(2j * np.pi * roughness / wavelength)) @ fourier.T
         image += np.outer(inside, inside) * np.abs(field) ** 2 / parseval
     return image / len(BAND)
-
-
-def _roughness(positions: Array) -> Array:
-    """The wavefront's error at x + iy meters: ripples of 0.3 to 8 cycles a meter, always the same."""
-    random = np.random.default_rng(0)
-    directions, phases = random.uniform(0, 2 * np.pi, (2, RIPPLES))
-    cycles, error = np.geomspace(0.3, 8, RIPPLES), np.zeros(positions.shape, np.float32)
-    for frequency, direction, phase in zip(cycles, directions, phases, strict=True):
-        along = (positions * np.exp(1j * direction)).real
-        error += np.cos(np.float32(2 * np.pi * frequency * along + phase)) / frequency**0.5
-    return error * (ROUGHNESS_M / error.std())

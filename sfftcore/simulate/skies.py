@@ -37,6 +37,7 @@ class Sky:
     changes: list[Object]
     crowd: Array = field(default_factory=lambda: np.zeros((0, 3)))  # East, north and nJy.
     band: str = "F200W"
+    drift_nm: float = 20  # The rms by which the wavefront changes between the epochs.
     wcs_error: tuple[float, float] = (0.04, -0.025)  # Arcseconds east and north.
     shifted: tuple[Beyond, float, float] | None = None  # A part, and how far east and north.
     steps: tuple[tuple[int, Beyond, float], ...] = ()  # The epoch from 0, a part and its MJy/sr.
@@ -152,6 +153,16 @@ def nuclei(random: np.random.Generator) -> Sky:
     return Sky(hosts + others, changes)
 
 
+def slipped(random: np.random.Generator) -> Sky:
+    """The mirror has changed by 100 nm. Six bright nuclei each have a change 3.5 FWHM away."""
+    hosts = [
+        replace(each, size_arcsec=0.25, axis_ratio=0.8, angle=n, core_share=0.1)
+        for n, each in enumerate(spread(random, 3, 15_000, 40_000)[:6])
+    ]
+    changes = [_beside(random, host, 3.5, 100) for host in hosts]
+    return Sky(hosts + galaxies(random, stars=2), changes, drift_nm=100)
+
+
 def hot_pixels(random: np.random.Generator) -> Sky:
     """Hot pixels and cosmic rays in an undersampled filter, among changes of 7 sigma."""
     objects, flux = galaxies(random), 7 * F115W_ERROR_NJY
@@ -174,5 +185,16 @@ def persistence(random: np.random.Generator) -> Sky:
 
 SKIES: dict[str, Callable[[np.random.Generator], Sky]] = {
     kind.__name__: kind
-    for kind in (crowded, nearby, sparse, steps, shifted, blends, nuclei, hot_pixels, persistence)
+    for kind in (
+        crowded,
+        nearby,
+        sparse,
+        steps,
+        shifted,
+        blends,
+        nuclei,
+        slipped,
+        hot_pixels,
+        persistence,
+    )
 }

@@ -5,6 +5,7 @@ import pytest
 from helpers import CPU, rng
 from scipy.interpolate import BSpline
 from scipy.signal import convolve2d
+from sfftcore.sfft.stamps import Stamps
 
 from sfftcore import backend
 from sfftcore.errors import ConvergenceError
@@ -13,7 +14,6 @@ from sfftcore.sfft import normal, penalty, solver
 from sfftcore.sfft.basis import Basis
 from sfftcore.sfft.kernel import Model
 from sfftcore.sfft.operator import Modes, Operator
-from sfftcore.sfft.stamps import Stamps
 
 W = 2
 SIDE = 2 * W + 1
