@@ -49,7 +49,7 @@ def fit_kernel(
         return _described(fit, mask)
     filters = filters.whitened(pair, backend)
     reach = min(round(PARAMETERS.reach_in_fwhm * fwhm), PARAMETERS.max_reach)
-    scene = scene_of(pair, convolved, filters, mask, max(reach, model.half_width), backend)
+    scene = scene_of(pair, filters, mask, max(reach, model.half_width), backend)
     fit = replace(fit, kernel=Kernel.identity(model), filters=filters)
     fit = fit_whitened(fit, scene, model, settings)
     return _described(

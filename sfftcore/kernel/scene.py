@@ -8,7 +8,7 @@ from sfftcore import sliding, sources, stats
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.fourier import convolve, frequencies, lag_window, stamp_of, transfer
 from sfftcore.image import Array, Pair
-from sfftcore.kernel.crossconvolve import Filters
+from sfftcore.kernel.crossconvolve import Filters, cross_convolve, fill_missing
 from sfftcore.kernel.parameters import PARAMETERS
 from sfftcore.noise import AS_STATED, NoiseModel, darkest, measure_noise
 from sfftcore.psf import measure
@@ -49,22 +49,13 @@ class Scene:
         return self.filtered(image, self.point[::-1, ::-1])
 
 
-def scene_of(
-    pair: Pair,
-    convolved: tuple[Array, Array],
-    filters: Filters,
-    mask: Array,
-    reach: int,
-    backend: Backend,
-) -> Scene:
+def scene_of(pair: Pair, filters: Filters, mask: Array, reach: int, backend: Backend) -> Scene:
     """The `Scene` of a pair.
 
     Parameters
     ----------
-    convolved : two of [y, x]
-        The cross-convolved reference and science, in MJy/sr.
     filters
-        Their `whitening` undoes the correlation that cross-convolution gave the noise.
+        They cross-convolve the images and whiten the noise, exactly as for the difference.
     mask : [y, x]
         The fit mask.
     reach
@@ -72,9 +63,8 @@ def scene_of(
     """
     psf = filters.point_source(pair, backend)
     fwhm = measure.fwhm(psf)
-    reference, science = (
-        _filtered(image, filters.whitening / pair.sky_sigma, backend) for image in convolved
-    )
+    convolved = cross_convolve(fill_missing(pair), pair, filters, backend)
+    reference, science = (backend.to_host(image / pair.sky_sigma) for image in convolved)
     reference -= sliding.mean(reference, SKY_BOX)
     science -= sliding.mean(science, SKY_BOX)
     usable = mask & _inside(pair.valid, fwhm)

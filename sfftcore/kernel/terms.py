@@ -39,6 +39,7 @@ class Waves:
     def of(cls, basis: Basis) -> "Waves":
         mean_products = basis.gram(basis) / np.prod(basis.shape)
         squared_slopes, coefficients = scipy.linalg.eigh(basis.stiffness(), mean_products)
+        coefficients[:, 0] = basis.one
         half_periods = np.sqrt(squared_slopes[1:]) / np.pi  # Across the frame.
         of_varying = PARAMETERS.varying_sigma**2 * half_periods**-PARAMETERS.spatial_power
         variances = np.r_[1, of_varying]

@@ -40,14 +40,19 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     )  # Of the groups' priors, as multiples of the usual ones.
     if not learn:
         variances[1:] = usual_strength / float(settings.regularization)
+    # The scale's prior lies on the images' calibration, and is wide enough to hold the cores' ratio.
+    calibration = (1 / scene.scale - 1) / PARAMETERS.scale_sigma
+    variances[0] = 1 + calibration**2
     residual = scene.science - scene.reference
     changed, iterations = np.zeros((0, 2)), 0
     for count in PARAMETERS.term_counts:
         terms, left_out = library.best_terms(variances, count)
         changes = finder.propose(residual, changed)
         sigma = _sigma(scene, residual, changes, x, y)
+        equations = _equations(scene, terms, changes, sigma, x, y)
+        equations.vector[0] += calibration / variances[0]
         posterior = solve_by_evidence(
-            _equations(scene, terms, changes, sigma, x, y),
+            equations,
             _priors(terms, variances, changes, learn),
             settings.tolerance,
             settings.max_iterations,
