@@ -60,7 +60,8 @@ class DifferenceRecord(Record):
     score_sigma: float | None = None
     tail_sigma: float = 1  # The width of the score's far tail, in its quieter direction.
     white_snr_sigma: float | None = None  # The noise model's scale.
-    photometric_scale: float = 1
+    photometric_scale: float = 1  # The kernel's sum,
+    point_scale: float | None = None  # and what the fit of a point source sees of it.
     mismatch_fraction: float | None = None
     mismatch_pixels: float | None = None
     shared_change: float = 0  # The largest change of flux that alike sources have in common.

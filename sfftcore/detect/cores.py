@@ -21,9 +21,8 @@ class Parameters:
     # about this. Galaxies do not move and feel less of the PSF's finest detail, so theirs is lower.
     star_error: float = 0.003
     prior_dex: float = 0.6
-    speckle: float = (
-        0.3  # Of a mismatch: the part that has the shape of neither a point nor the source.
-    )
+    # Of a mismatch: the part that has the shape of neither a point nor the source.
+    speckle: float = 0.3
 
     # Of the stars and of the galaxies: those whose core has changed, by `least_change` of it or more.
     # Stars that change together are calibration, while a point on a galaxy has a shape that no error has.

@@ -8,6 +8,7 @@ from sfftcore import stats
 from sfftcore.backend import Backend
 from sfftcore.detect import reliability, repeats, residuals, verdict
 from sfftcore.detect.features import Scored, features, uncancelled
+from sfftcore.detect.scale import point_scale
 from sfftcore.detect.score import Score, score
 from sfftcore.detect.search import Found, distances, search
 from sfftcore.difference.decorrelate import Subtraction
@@ -123,6 +124,7 @@ def detect(
         tail_sigma=max(float(abs(tails).min()) / 3.29, 1),
         white_snr_sigma=noise.scale if len(noise.correlation) > 1 else None,
         photometric_scale=scale,
+        point_scale=point_scale(subtraction.fit, fitter, constant),
         mismatch_fraction=float(np.median(constant["fraction"])) if len(constant) else None,
         mismatch_pixels=float(np.median(constant["shift"])) if len(constant) else None,
         shared_change=shared,

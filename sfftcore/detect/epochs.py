@@ -84,13 +84,15 @@ def _variances(links: Sequence[Link], shape: tuple[int, ...], coadd: int) -> Arr
 def common_scales(series: Series) -> Array:
     """For each pair, the factor that takes its fluxes to the scale of the median science epoch.
 
-    It comes from the kernels' sums, which do the work of comparison stars.
-    For calibrated images it is within a few percent of
-    1, and takes out what the errors of the epochs' PSFs would add to a light curve.
+    It comes from the kernels, which do the work of comparison stars. For calibrated images it is within
+    a few percent of 1, and takes out what the errors of the epochs' PSFs would add to a light curve.
     """
     half, nominal = np.full(1, 0.5), any(each.nominal_calibration for each in series.records)
     # A failed subtraction's scale does not overrule a true calibration.
-    scales = [1 if p.bad and not nominal else p.record.photometric_scale for p in series.pairs]
+    scales = [
+        1 if pair.bad and not nominal else pair.record.point_scale or pair.record.photometric_scale
+        for pair in series.pairs
+    ]
     steps = [(np.log([scale]), half, half, 2 * half) for scale in scales]
     science = [list(series.epochs).index(pair.labels[1]) for pair in series.pairs]
     logs = np.nan_to_num(by_epoch(series, steps)[0][science, 0])

@@ -38,14 +38,8 @@ RINGS, SPIKES = 0.15, 0.5
 CORE_RINGS = 0.04  # Towards the core, the rings level off at this share.
 WING_RANGE = 0.01, 4  # Of a source's own wings over those.
 OWN_WINGS = 40  # So many of the brightest have theirs measured. Fainter ones follow the last half.
-ZONES_IN_FWHM = (
-    2,
-    4.5,
-    7,
-    10,
-    14,
-    25,
-)  # The inner radii of the rings in which their size is measured.
+# The inner radii of the rings in which their size is measured.
+ZONES_IN_FWHM = 2, 4.5, 7, 10, 14, 25
 SCATTER_IN_FWHM = 12  # The side of the box in which the map's own scatter is measured.
 
 
@@ -105,9 +99,8 @@ def residual_variance(score: Score, fit: Fit, expected: float) -> tuple[Array, A
     found["noise"] = np.sqrt(error[y, x] ** 2 + of_kernel[y, x])
     of_usual_cores = (cores.PARAMETERS.star_error * structure) ** 2
     of_wings = _wings(found, flux, error**2 + of_kernel + of_usual_cores, fitter)
-    found = found[
-        found["height"] > SOURCE_SIGMA * found["noise"]
-    ]  # The others are knots in spikes.
+    # Knots in a star's spikes are no sources.
+    found = found[found["height"] > SOURCE_SIGMA * found["noise"]]
     if not len(found):
         return of_kernel + of_wings + of_usual_cores, found
 

@@ -35,10 +35,10 @@ class Changes:
 
 
 class ChangeFinder:
-    """Proposes `Changes` on the pixels `x`, `y` of a scene."""
+    """Proposes `Changes` on the pixels `x`, `y` of a scene: up to `most` cores, and as many peaks."""
 
-    def __init__(self, scene: Scene, x: Array, y: Array) -> None:
-        self.scene, self.x, self.y = scene, x, y
+    def __init__(self, scene: Scene, x: Array, y: Array, most: int) -> None:
+        self.scene, self.x, self.y, self.most = scene, x, y, most
         self.pixel_numbers = np.full(scene.science.shape, -1, np.int32)
         self.pixel_numbers[y, x] = np.arange(len(x))
         self.fitted = sliding.maximum(self.pixel_numbers >= 0, 3)
@@ -75,7 +75,7 @@ class ChangeFinder:
         return np.linalg.solve(matrix, weighted @ residual[self.y, self.x]).astype(np.float32)
 
     def _first_fitted(self, positions: Array) -> Array:
-        return positions[stats.at(self.fitted, *positions.T)][: PARAMETERS.max_changes]
+        return positions[stats.at(self.fitted, *positions.T)][: self.most]
 
     def _placed(self, stamps: list[Array], positions: Array) -> Array:
         """[stamp, pixel]: each stamp, around the pixel that is nearest to its position."""

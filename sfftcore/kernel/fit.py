@@ -46,27 +46,35 @@ def fit_kernel(
     if settings.objective == "paper":
         weights = guidance.penalty_weights
         fit = fit_paper(fit, model, pair, convolved, mask, weights, settings, backend)
-        return _described(fit, mask)
+        return _described(fit, mask, fwhm)
     filters = filters.whitened(pair, backend)
     reach = min(round(PARAMETERS.reach_in_fwhm * fwhm), PARAMETERS.max_reach)
     scene = scene_of(pair, filters, mask, max(reach, model.half_width), backend)
     fit = replace(fit, kernel=Kernel.identity(model), filters=filters)
     fit = fit_whitened(fit, scene, model, settings)
-    return _described(
-        replace(fit, kernel=_with_background(fit.kernel, convolved, pair.valid)), mask
-    )
+    fit = replace(fit, kernel=_with_background(fit.kernel, convolved, pair.valid))
+    return _described(fit, mask, fwhm)
 
 
-def _described(fit: Fit, mask: Array) -> Fit:
+def _described(fit: Fit, mask: Array, fwhm: float) -> Fit:
     """The fit with its kernel's median sum and shift on the mask."""
     y, x = np.nonzero(mask)
     kernels = fit.kernel.at(*(each[:: len(x) // KERNEL_SAMPLES + 1] for each in (x, y)))
-    # The phase at a low frequency is a centroid that the kernel's noisy outskirts cannot move.
-    frequency = np.pi / len(kernels[0])
-    waves = np.exp(1j * frequency * (np.arange(len(kernels[0])) - len(kernels[0]) // 2))
-    shifts = [np.angle(kernels.sum(axis=axis) @ waves) / frequency for axis in (1, 2)]
-    scale, offset = np.median([kernels.sum(axis=(1, 2)), np.hypot(*shifts)], axis=1).tolist()
-    return replace(fit, scale=scale, offset_pixels=offset)
+    # The shift comes from the phase at a frequency of a star's core, which no halo can move.
+    frequency = 1 / fwhm
+    gains = _gains(kernels, frequency)
+    if fit.wings is not None:
+        gains += _gains(fit.wings[None], frequency)
+    shifts = np.hypot(*np.angle(gains)) / frequency
+    scale = np.median(kernels.sum(axis=(1, 2)))
+    return replace(fit, scale=float(scale), offset_pixels=float(np.median(shifts)))
+
+
+def _gains(kernels: Array, frequency: float) -> Array:
+    """[x or y, kernel]: the complex gain of each for a wave of so many radians a pixel on that axis."""
+    side = kernels.shape[-1]
+    wave = np.exp(1j * frequency * (np.arange(side) - side // 2))
+    return np.array([kernels.sum(axis=axis) @ wave for axis in (1, 2)])
 
 
 def _with_background(kernel: Kernel, convolved: tuple[Array, Array], valid: Array) -> Kernel:

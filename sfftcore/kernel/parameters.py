@@ -22,9 +22,8 @@ class Parameters:
     # The size of the problem. The work grows as pixels x terms^2.
     term_counts: tuple[int, ...] = (600, 900, 1300, 1300)  # The most in each round.
     max_pixels: int = 30_000
-    least_residual: float = (
-        0.05  # A pixel counts if a usual kernel would add this share to its variance.
-    )
+    # A pixel counts if a usual kernel would add this share to its variance.
+    least_residual: float = 0.05
     max_changes: int = 60  # Of cores, and of new peaks in a round.
 
     # `Priors.zeros`. With z of them, a lone term needs about sqrt(4 z + 2) sigmas to stay in the fit.

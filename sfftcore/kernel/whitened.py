@@ -31,13 +31,13 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     x, y = _pixels(scene)
     if not len(x):
         return fit
-    library, finder = Library.of(scene, model), ChangeFinder(scene, x, y)
+    max_changes = PARAMETERS.max_changes if settings.protect_variables else 0
+    library, finder = Library.of(scene, model), ChangeFinder(scene, x, y, max_changes)
     learn = isinstance(settings.regularization, str)
     # The strength is 1 / (the frame's pixels x the prior variance of a central pixel of the kernel).
     usual_strength = 1 / float(np.prod(model.basis.shape) * PARAMETERS.centre_sigma**2)
-    variances = np.ones(
-        library.group_count
-    )  # Of the groups' priors, as multiples of the usual ones.
+    # Of the groups' priors, as multiples of the usual ones.
+    variances = np.ones(library.group_count)
     if not learn:
         variances[1:] = usual_strength / float(settings.regularization)
     # The scale's prior lies on the images' calibration, and is wide enough to hold the cores' ratio.

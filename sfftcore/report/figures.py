@@ -132,8 +132,6 @@ def _regularization(sheet: Sheet, box: Box, quality: Mapping[str, Any]) -> None:
     curve = np.array(quality["regularization_curve"], float).reshape(-1, 2)
     strengths, losses = curve[np.isfinite(curve).all(axis=1) & (curve[:, 0] > 0)].T
     if not len(strengths):
-        sheet.chart(Panel(box, (0, 1), (0, 1)), title, [], {}, {})
-        sheet.text((box.x0 + box.x1) / 2, (box.y0 + box.y1) / 2, "not cross-validated")
         return
     x, margin = np.log10(strengths), 0.1 * np.ptp(losses) + 1e-4
     panel = Panel(
