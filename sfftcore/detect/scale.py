@@ -1,0 +1,31 @@
+"""The flux scale between a pair's epochs, as the fit of a point source sees it."""
+
+import numpy as np
+from scipy import signal
+
+from sfftcore.image import Array, cut
+from sfftcore.kernel.fitted import Fit
+from sfftcore.psf.pointfit import SOURCES, PointFitter
+
+BRIGHT_SIGMA = 100  # The scale matters for bright sources, whose fit has a free shape.
+
+
+def point_scale(fit: Fit, fitter: PointFitter, constant: Array) -> float:
+    """The flux that `fitter` finds in  kernel * (a point source of unit flux).
+
+    It is the kernel's sum, less the light that the kernel moves too far out for the fit to see. The
+    kernel is the mean of those at the `constant` sources.
+    """
+    # Without cross-convolution, the kernel turns another PSF into the fitter's.
+    if not len(constant) or fit.filters.on_science.size == 1:
+        return fit.scale
+    kernel = fit.kernel.at(constant["x"], constant["y"]).mean(axis=0)
+    matched = signal.fftconvolve(fitter.response, kernel, "same")
+    if fit.wings is not None:
+        matched += signal.fftconvolve(fitter.response, fit.wings, "same")
+    star = np.zeros(1, SOURCES)
+    star["x"] = star["y"] = len(matched) // 2
+    star["flux"], star["flux_err"] = 1, 1 / BRIGHT_SIGMA
+    box = fitter.box(star)
+    error = np.full(matched.shape, 1 / BRIGHT_SIGMA)
+    return float(fitter.fit(cut(matched, box), box, star, free=False, error=error)["flux"][0])
