@@ -25,7 +25,7 @@ from sfftcore.pipeline import chain
 from sfftcore.psf import measure
 from sfftcore.psf.pointfit import SOURCES, PointFitter
 from sfftcore.runner.layout import Layout
-from sfftcore.simulate.mirror import hexagon_psf
+from sfftcore.simulate.mirror import Ripples, hexagon_psf
 from sfftcore.simulate.observe import grid_of, observe, write_mosaic
 from sfftcore.simulate.scene import Camera, Object, Painter, random_objects
 from sfftcore.survey.load import load_file
@@ -54,8 +54,9 @@ def rng(seed=0):
 
 
 @cache
-def optics(angle, defocus=0.0, pixel=PIXEL, wavelength=2.0):
-    psf = hexagon_psf(wavelength, pixel, angle, radius=40, defocus_waves=defocus)
+def optics(angle, defocus=0.0, pixel=PIXEL, wavelength=2.0, drift_nm=0):
+    drift = Ripples(drift_nm, 1 + SEED) if drift_nm else None
+    psf = hexagon_psf(wavelength, pixel, angle, radius=40, defocus_waves=defocus, drift=drift)
     return psf / psf.sum()  # So fluxes here are those within the stamp.
 
 
@@ -72,12 +73,19 @@ def galaxies(seed=0, count=45, stars=0, side=7.4):
 
 
 def expose(
-    objects, roll, seed, camera=CAMERA, sigma=SKY_SIGMA, wavelength=2.0, defocus=0.0, blur=0.0
+    objects,
+    roll,
+    seed,
+    camera=CAMERA,
+    sigma=SKY_SIGMA,
+    wavelength=2.0,
+    defocus=0.0,
+    blur=0.0,
+    drift_nm=0,
 ):
     angle = roll - camera.angle_deg
-    light = Painter(camera, optics(angle, defocus, camera.pixel_arcsec, wavelength), blur).paint(
-        objects
-    )
+    true_psf = optics(angle, defocus, camera.pixel_arcsec, wavelength, drift_nm)
+    light = Painter(camera, true_psf, blur).paint(objects)
     psf = Painter(camera, optics(angle, 0.0, camera.pixel_arcsec, wavelength)).listed_psf(40)
     return Frame(
         *observe(light, camera, sigma, rng(seed)),

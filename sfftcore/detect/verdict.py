@@ -24,7 +24,7 @@ DOUBTFUL_NOISE = 1.5  # Between measured and expected noise. Correlation alone g
 # The stack's rings, in sigmas: noise gives 1 +- 0.1. Below the second number, a share of the sources'
 # flux, they are what sampling leaves of very bright stars.
 MAX_RINGS, MAX_RING_SHARE = 1.8, 0.002
-NOTABLE_CHANGE = 0.05
+NOTABLE_CHANGE, CLEAR_SIGMA, MANY_HIDDEN = 0.05, 5, 3
 REGION_PROBLEMS = {
     "residuals": "sources do not cancel",
     "shift": "sources are displaced",
@@ -156,7 +156,15 @@ def judge(
     return "bad" if bad else "partial" if doubts else "good", bad + doubts
 
 
-def remarks(record: DifferenceRecord, epochs: Sequence[EpochRecord]) -> list[str]:
+def hidden_changes(constant: Array) -> int:
+    """How many `CONSTANT` sources have clearly changed, but by no more than those that are like them."""
+    change = abs(constant["change"])
+    clear = change > np.maximum(CLEAR_SIGMA * constant["noise"], NOTABLE_CHANGE * constant["flux"])
+    mismatch = np.sqrt(2) * constant["fraction"] * constant["flux"]  # As in `residuals.py`.
+    return int((clear & (change < CLEAR_SIGMA * mismatch)).sum())
+
+
+def remarks(record: DifferenceRecord, epochs: Sequence[EpochRecord], constant: Array) -> list[str]:
     """What the user should know of a pair, though it is no fault of the subtraction."""
     found = [text for each in epochs for text in each.warnings]
     if names := _bandpasses(epochs):
@@ -164,11 +172,18 @@ def remarks(record: DifferenceRecord, epochs: Sequence[EpochRecord]) -> list[str
             f"The epochs are in different filters, {names}. Every source then differs by its colour, "
             "so a change on one must be far larger to pass, and a source in both has no true change of flux."
         )
-    elif record.shared_change > NOTABLE_CHANGE:
+        return found
+    if (hidden := hidden_changes(constant)) >= MANY_HIDDEN:
+        found.append(
+            f"{hidden} compact sources have each changed by over {NOTABLE_CHANGE:.0%}, well above their "
+            "noise. So many like them have changed that this counts as an error of the subtraction, and "
+            "they do not pass. If they may be true variables, read their fluxes in variability.ecsv."
+        )
+    if record.shared_change > NOTABLE_CHANGE:
         found.append(
             "Stars of like brightness or position have changed together, "
             f"by up to {record.shared_change:.0%}. "
-            "That is calibration, and flux_sys allows for it: look for detectors with different zero "
+            "That is taken for calibration, and flux_sys allows for it: look for detectors with different zero "
             "points, non-linearity, or drizzle weights that hold the sources' photon (Poisson) noise."
         )
     return found

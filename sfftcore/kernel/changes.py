@@ -14,6 +14,7 @@ from sfftcore.image import Array
 from sfftcore.kernel.parameters import PARAMETERS
 from sfftcore.kernel.scene import Scene, peak_positions
 from sfftcore.psf import measure
+from sfftcore.sfft.weighted import weighted_equations
 
 RIDGE = 1e-4  # Of the diagonal, for two points that nearly coincide.
 
@@ -69,10 +70,11 @@ class ChangeFinder:
 
     def _heights(self, terms: Array, residual: Array) -> Array:
         """The least-squares fit of these terms to the `residual` image."""
-        weighted = terms / self.scene.variance[self.y, self.x]
-        matrix = (weighted @ terms.T).astype(float)
-        matrix += np.diag(RIDGE * (np.diag(matrix) + 1))
-        return np.linalg.solve(matrix, weighted @ residual[self.y, self.x]).astype(np.float32)
+        backend, pixels = self.scene.backend, (self.y, self.x)
+        xp, sigma = backend.xp, np.sqrt(self.scene.variance[pixels])
+        equations = weighted_equations([xp.asarray(terms)], residual[pixels], sigma, backend)
+        matrix = equations.matrix + xp.diag(RIDGE * (xp.diag(equations.matrix) + 1))
+        return backend.to_host(xp.linalg.solve(matrix, equations.vector)).astype(np.float32)
 
     def _first_fitted(self, positions: Array) -> Array:
         return positions[stats.at(self.fitted, *positions.T)][: self.most]

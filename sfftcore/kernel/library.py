@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfftcore import sliding, stats
+from sfftcore.backend import Backend
 from sfftcore.image import Array
 from sfftcore.kernel.parameters import PARAMETERS
 from sfftcore.kernel.scene import Scene
@@ -40,7 +41,7 @@ class Library:
         radius = measure.radii(variance.shape).clip(1) / (model.half_width + 0.5)
         numbers = np.ceil(np.log(radius) / np.log(PARAMETERS.ring_ratio))
         for number in np.unique(numbers[variance > 0]):
-            shapes, gains = _shapes(variance * (numbers == number), autocorrelation)
+            shapes, gains = _shapes(variance * (numbers == number), autocorrelation, scene.backend)
             shelves.append(Shelf(shapes, gains, varying if number <= 0 else flat))
         return cls(model, shelves)
 
@@ -100,7 +101,7 @@ def _autocorrelation(scene: Scene) -> Array:
     return stats.autocovariance(light, np.ones(light.shape, bool), 2 * scene.reach) * light.size
 
 
-def _shapes(variance: Array, autocorrelation: Array) -> tuple[Array, Array]:
+def _shapes(variance: Array, autocorrelation: Array, backend: Backend) -> tuple[Array, Array]:
     """A ring's shapes, as [shape, y, x], and the chi-squared by which each would change the scene.
 
     They are the eigenvectors of the scene's `autocorrelation` on the ring's pixels, in units of those
@@ -114,7 +115,8 @@ def _shapes(variance: Array, autocorrelation: Array) -> tuple[Array, Array]:
     across = autocorrelation[2 * reach + y[:, None] + y, 2 * reach + x[:, None] + x]
     shapes, gains = np.zeros((2, len(half_ring), *variance.shape), np.float32), []
     for stamps, parity in zip(shapes, (1, -1), strict=True):
-        gain, vectors = np.linalg.eigh((same_side + parity * across) * np.outer(sigma, sigma))
+        products = backend.xp.asarray((same_side + parity * across) * np.outer(sigma, sigma))
+        gain, vectors = map(backend.to_host, backend.xp.linalg.eigh(products))
         values = vectors.T * sigma / np.sqrt(2)
         stamps[:, reach + y, reach + x] = values
         stamps[:, reach - y, reach - x] = parity * values

@@ -27,7 +27,7 @@ def judge(
     word, problems = verdict.judge(
         record, pair.epochs, measured["failed_share"], main.offset_pixels, stack, settings
     )
-    warnings = verdict.remarks(record, pair.epochs)
+    warnings = verdict.remarks(record, pair.epochs, pair.difference.table("CONSTANT"))
     if sparse := sum(fit.few_sources for fit in kernel.fits):
         warnings.append(
             f"{sparse} of {len(kernel.fits)} tiles have too few sources for the full kernel, "

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import expose, flux_of, forced, lattice, passed, pixels, rng, subtract
 
+from sfftcore.detect import verdict
 from sfftcore.image import Pair
 from sfftcore.simulate.scene import Object
 
@@ -39,3 +40,15 @@ def test_a_very_bright_star_fails_nothing_but_its_own_surroundings():
     (found,) = passed(result)
     assert (found["x"], found["y"]) == pytest.approx(np.ravel(pixels([flare])), abs=0.7)
     assert not result.record.regions
+
+
+@pytest.mark.parametrize(("count", "passing", "spoken_of"), [(8, 8, False), (13, 0, True)])
+def test_nuclei_that_brighten_together_pass_or_else_are_spoken_of(count, passing, spoken_of):
+    nuclei = [Object(*place, 180) for place in rng().permutation(lattice(1.8, 2.7))]
+    hosts = [replace(each, flux_njy=300, size_arcsec=0.3) for each in nuclei]
+    hosts += [Object(*place, 500, 0.12) for place in lattice(1.8, 1.8)]
+    later = [replace(each, flux_njy=198) for each in nuclei[:count]] + nuclei[count:]
+    result = subtract(Pair(expose(hosts + nuclei, 0, 1), expose(hosts + later, 37, 2)))
+    remarks = verdict.remarks(result.record, [], result.small["CONSTANT"])
+    assert len(passed(result)) >= passing
+    assert any("true variables" in text for text in remarks) == spoken_of

@@ -19,7 +19,7 @@ GOOD = DifferenceRecord(pixels=10_000, photometric_scale=1.01, white_snr_sigma=1
 def judge(changes=(), epoch=(), failed=0, offset=0.1, **settings):
     epochs = [EpochRecord(**dict(epoch))] * 2
     return verdict.judge(
-        replace(GOOD, **dict(changes)), epochs, failed, offset, in_memory(settings)
+        replace(GOOD, **dict(changes)), epochs, failed, offset, None, in_memory(settings)
     )
 
 

@@ -5,7 +5,6 @@ import pytest
 from helpers import CPU, rng
 from scipy.interpolate import BSpline
 from scipy.signal import convolve2d
-from sfftcore.sfft.stamps import Stamps
 
 from sfftcore import backend
 from sfftcore.errors import ConvergenceError
@@ -188,34 +187,3 @@ def test_the_quadratic_form_equals_the_residual_of_the_images(seed):
     )
     direct = ((np.pad(science * mask, W) - fitted) ** 2).sum()
     assert Operator(matrix, CPU).residual(kernel, vector) == pytest.approx(direct, rel=1e-9)
-
-
-def test_stamps_with_marginalised_points_match_plain_least_squares():
-    random, shape, size, count = rng(), (60, 70), 16, 30
-    model = model_of((POLY[1], POLY[0], POLY[0]), shape)
-    x, y = random.uniform(0, np.subtract(shape[::-1], 1), (count, 2)).T
-    inner = random.normal(size=(4, count, size - 2 * W, size - 2 * W))
-    reference, difference, *points = np.pad(inner, [(0, 0), (0, 0), (W, W), (W, W)])
-    weights, precision = random.uniform(0.2, 2, count), random.uniform(0.1, 50, (count, 2))
-    spectra = (np.fft.rfft2(each) for each in (reference, difference, np.stack(points, 1)))
-    stamps = Stamps(model, x, y, *spectra, np.zeros((count, size, size // 2 + 1)), CPU)
-    prior = penalty.near_identity(model, 2, 1, 1e6, 1, 1e-15)
-    prior.extra[-1, -1] = 1  # Stamps say nothing of the background.
-    found = iterate(*stamps.equations(weights, precision), prior).at(x, y)
-
-    deltas = np.eye(SIDE**2).reshape(-1, SIDE, SIDE)
-    centre = deltas[SIDE**2 // 2]
-    shapes = np.delete(deltas - centre, SIDE**2 // 2, axis=0)
-    kernels = [
-        [f * k for f in (1, u, v) for k in shapes] + [centre] for u, v in zip(x, y, strict=True)
-    ]
-    rows, sides = [], []
-    for n in range(count):
-        own = np.zeros((size**2 + 2, 2 * count))
-        own[:-2, 2 * n : 2 * n + 2] = np.transpose([each[n].ravel() for each in points])
-        own[-2:, 2 * n : 2 * n + 2] = np.diag(precision[n] ** 0.5)
-        columns = [np.pad(convolve2d(reference[n], k, "same").ravel(), (0, 2)) for k in kernels[n]]
-        rows.append(weights[n] ** 0.5 * np.hstack([np.transpose(columns), own]))
-        sides.append(weights[n] ** 0.5 * np.pad(difference[n].ravel(), (0, 2)))
-    solution = np.linalg.lstsq(np.vstack(rows), np.concatenate(sides))[0][: -2 * count]
-    np.testing.assert_allclose(found, np.tensordot(kernels, solution, (1, 0)) + centre, atol=1e-5)

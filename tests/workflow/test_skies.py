@@ -29,6 +29,8 @@ TARGETS = {
     "blends": {**UNBIASED, "lost": (0, 1)},
     # The listed PSF is wrong, and with every core changed no source is left to show it.
     "nuclei": {"false": (0, 2), "lost": (0, 0), "bias": (-0.05, 0.05), "pull": (0.7, 2.3)},
+    # The rms of six pulls, less their median, is known to 30%.
+    "slipped": {"false": (0, 1), "lost": (0, 0), "pull": (0.1, 1.9)},
     # Of about 300 defects. A faint cosmic ray in one exposure has the shape of this PSF.
     # The changes come to 6.4 sigma, so 86% of the 28 should pass, give or take 7%.
     "hot_pixels": {"false": (0, 6), "completeness": (0.7, 1)},

@@ -10,13 +10,14 @@ import pytest
 from helpers import ROOT, command
 
 import sfftcore
+from sfftcore.detect.stack import stack_of
 from sfftcore.io import tables
 from sfftcore.io.product import FORMAT, open_product
 from sfftcore.io.textable import read_table
 from sfftcore.survey import epochs, settings
 
 PAIR = "results/main/F200W/pairs/01__02"
-FORMATS = pytest.mark.parametrize("version", [1, 2])
+FORMATS = pytest.mark.parametrize("version", [1, 2, 3])
 
 
 def stored(version):
@@ -61,6 +62,17 @@ def test_format_2_gives_its_stars_its_wings_and_its_light_curve():
     assert abs(fit.wings).sum() == pytest.approx(expected["wings_absolute_sum"])
     curve = sfftcore.read_light_curve(release / "results/main/photometry.ecsv", expected["name"])
     assert list(curve["flux"]) == expected["light_curve"]
+
+
+def test_format_3_gives_its_wings_its_light_curve_and_no_stack():
+    release, expected = stored(3)
+    (fit,) = sfftcore.read_kernel(release / PAIR / "kernel.fits").fits
+    assert abs(fit.wings).sum() == pytest.approx(expected["wings_absolute_sum"])
+    assert fit.flux_variance is None
+    curve = sfftcore.read_light_curve(release / "results/main/photometry.ecsv", expected["name"])
+    assert list(curve["flux"]) == expected["light_curve"]
+    with open_product(release / PAIR / "difference.fits") as difference:
+        assert stack_of(difference) is None
 
 
 def with_old_results(survey, pair, version):

@@ -1,0 +1,68 @@
+"""The mirror changes between the epochs. The kernel must follow it, and leave the transients alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import CAMERA, expose, flux_of, lattice, passed, pixels, subtract
+
+from sfftcore.image import Pair
+from sfftcore.psf import measure
+from sfftcore.simulate.scene import Object
+
+HOSTS = [Object(*at, 20_000, 0.15, 0.8, n, 0.15) for n, at in enumerate(lattice(2.4, 2.4))]
+DRIFT_NM = 80
+
+
+def drifted(new=()):
+    return Pair(expose(HOSTS, 0, 1), expose([*HOSTS, *new], 37, 2, drift_nm=DRIFT_NM))
+
+
+def distances(source):
+    x, y = pixels([source])
+    rows, columns = np.indices(CAMERA.shape)
+    return np.hypot(columns - x, rows - y)
+
+
+def test_the_others_teach_the_kernel_the_rings_of_a_galaxy_that_it_never_sees():
+    pair, radius = drifted(), distances(HOSTS[4])
+    fitted, plain = (subtract(pair, radius > 38, kernel={"form": f}) for f in ("bspline", "none"))
+    # These rings lie beyond the half-width. Their 650 pixels give an rms to 3%.
+    rings = (radius > 5) & (radius < 15)
+    assert np.sqrt(np.mean(plain.snr[rings] ** 2)) > 2
+    assert np.sqrt(np.mean(fitted.snr[rings] ** 2)) < 1.2
+
+
+@pytest.mark.parametrize("arcsec", [0, 0.25])
+def test_a_transient_on_or_beside_the_brightest_nucleus_keeps_its_flux(arcsec):
+    new = Object(HOSTS[4].east + arcsec, HOSTS[4].north, 250)
+    result = subtract(drifted([new]))
+    flux, error = flux_of(result, new)
+    assert len(passed(result)) == 1 and error < 25
+    # The drift has taken light from the core of every point, which the listed PSF does not know.
+    assert result.record.point_scale < 0.98
+    assert flux / result.record.point_scale == pytest.approx(250, abs=3 * error)
+
+
+def test_a_ghost_beside_every_galaxy_is_the_kernels_and_no_transient():
+    ghosts = [replace(h, east=h.east + 0.25, flux_njy=0.003 * h.flux_njy) for h in HOSTS]
+    pair = Pair(expose(HOSTS, 0, 1), expose(HOSTS + ghosts, 37, 2))
+    assert len(passed(subtract(pair, kernel={"form": "none"}))) > len(HOSTS) / 2
+    assert len(passed(subtract(pair))) == 0
+
+
+def test_protect_variables_decides_whether_changed_points_are_fitted():
+    new = Object(HOSTS[4].east, HOSTS[4].north, 150)
+    pair = Pair(expose(HOSTS[3:6], 0, 1), expose([*HOSTS[3:6], new], 37, 2))
+    fits = [subtract(pair, kernel={"protect_variables": each}).fit for each in (True, False)]
+    assert [fit.variables for fit in fits] == [1, 0]
+
+
+def test_one_galaxy_leaves_the_kernel_near_the_identity():
+    (galaxy,) = alone = [Object(0.5, 0.3, 3000, 0.25, 0.7, 0.4, 0.05)]
+    result = subtract(Pair(expose(alone, 0, 1), expose(alone, 37, 2, drift_nm=20)))
+    for x, y in np.ravel(pixels([galaxy])), (10, 10):
+        (kernel,) = result.fit.kernel.at(np.array([x]), np.array([y]))
+        kernel = measure.core(kernel, len(result.fit.wings) // 2) + result.fit.wings
+        gains = np.fft.fft2(np.fft.ifftshift(kernel))
+        assert abs(gains - 1).max() < 0.1
