@@ -195,7 +195,7 @@ properties:
         description: >-
           How far the kernel reaches from its centre, in pixels. `auto` is 0.335 arcseconds or two FWHM,
           whichever is more, within 5 to 15 pixels. That gives the paper's 11 in NIRCam's short channel and 5
-          in its long one.
+          in its long one. The whitened loss adds a part that reaches to 14 FWHM and does not vary.
       knot_spacing: &spacing
         anyOf: [{type: number, minimum: 16}, {type: string, enum: [auto]}]
         description: >-
@@ -249,15 +249,17 @@ properties:
         enum: [auto, paper, whitened]
         description: >-
           The loss that the solver minimises. `paper` is plain least squares on the fit mask. `whitened` is a
-          chi-square on whitened stamps of the sources, each with its own weight. `auto` is `paper` under
+          chi-square on the whitened pixels around the sources, each with its own weight. `auto` is `paper` under
           `preset: paper`, or if you give a number for `regularization`, or set `regularization_weights` or
           `penalize_center`. Otherwise it is `whitened`.
       regularization:
         anyOf: [{type: number, minimum: 0}, {type: string, enum: [auto, cross_validate]}]
         description: >-
           The strength of the penalty on the kernel. For the paper's loss a number is its lambda, for images
-          in MJy/sr. For the whitened loss it is the strength of the prior, and must be above 0.
-          `cross_validate` takes the strength with which half of the sources best predict the other half.
+          in MJy/sr. For the whitened loss it is the strength of the priors, and must be above 0.
+          `cross_validate` lets the data choose. For the paper's loss, that is the strength with which half of
+          the sources best predict the other half. For the whitened one, it is the priors under which the data
+          are likeliest.
           `auto` is 3e-5 for the paper's loss, and `cross_validate` for the whitened one.
       regularization_weights:
         type: [string, "null"]
@@ -285,8 +287,8 @@ properties:
         maximum: 10
         description: >-
           How exactly the solver must converge, in sigmas; a smaller number takes more iterations. For the
-          whitened loss, it stops when the chi-square that is left to gain is under the square of this for
-          each source. For the paper's loss, it stops when the error that is left would change the SNR on the
+          whitened loss, it stops when new priors move the model by less than this for each
+          term. For the paper's loss, it stops when the error that is left would change the SNR on the
           mask by less than this, even if decorrelation magnified it as much as it can.
       max_iterations:
         type: integer

@@ -183,8 +183,9 @@ def remarks(record: DifferenceRecord, epochs: Sequence[EpochRecord], constant: A
         found.append(
             "Stars of like brightness or position have changed together, "
             f"by up to {record.shared_change:.0%}. "
-            "That is taken for calibration, and flux_sys allows for it: look for detectors with different zero "
-            "points, non-linearity, or drizzle weights that hold the sources' photon (Poisson) noise."
+            "That is taken for calibration, and flux_sys allows for it: look for detectors with "
+            "different zero points, non-linearity, or drizzle weights that hold the sources' photon "
+            "(Poisson) noise."
         )
     return found
 

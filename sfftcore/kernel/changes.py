@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfftcore import sliding, stats
+from sfftcore import sliding, sources, stats
 from sfftcore.fourier import shifted
 from sfftcore.image import Array
 from sfftcore.kernel.parameters import PARAMETERS
@@ -33,6 +33,19 @@ class Changes:
     # [pixel]: all cores and the accepted halos, at the heights that fit the residual so far.
     cores: Array
     halos: Array
+
+
+def glare(scene: Scene, fitted: Array) -> Array:
+    """[y, x]: the squared light of the bright changes whose cores lie outside the `fitted` pixels.
+
+    No term of the fit takes their rings and spikes off the pixels of their neighbours.
+    """
+    heights = scene.point_heights(scene.science - scene.reference)
+    significance = abs(heights) / np.sqrt(scene.variance)
+    x, y = sources.peaks(significance, PARAMETERS.core_sigma, int(scene.fwhm))
+    squares = np.zeros(heights.shape, np.float32)
+    squares[y, x] = heights[y, x] ** 2 * ~sliding.maximum(fitted, 3)[y, x]
+    return scene.filtered(squares, sliding.maximum(scene.wide_point**2, 3))
 
 
 class ChangeFinder:

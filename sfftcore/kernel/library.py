@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import signal
 
 from sfftcore import sliding, stats
 from sfftcore.backend import Backend
@@ -19,6 +20,7 @@ from sfftcore.sfft.kernel import Model
 class Shelf:
     """All the shapes of one ring, and all the waves that they may take."""
 
+    variance: Array  # [y, x]: the usual one of the ring's pixels, and 0 elsewhere.
     shapes: Array  # [shape, y, x]
     gains: Array  # [shape]: the chi-squared by which it would change the scene.
     waves: Waves
@@ -34,15 +36,18 @@ class Library:
     @classmethod
     def of(cls, scene: Scene, model: Model) -> "Library":
         scale = np.pad([[PARAMETERS.scale_sigma]], scene.reach).astype(np.float32)
-        shelves = [Shelf(scale[None], np.array([np.inf]), Waves.of(model.scale or model.basis))]
+        shelves = [
+            Shelf(scale**2, scale[None], np.array([np.inf]), Waves.of(model.scale or model.basis))
+        ]
         varying, flat = Waves.of(model.basis), Waves.of(Basis.polynomial(0, model.basis.shape))
         autocorrelation, variance = _autocorrelation(scene), usual_variance(scene)
         # Rings are numbered from the half-width, so that none straddles it.
         radius = measure.radii(variance.shape).clip(1) / (model.half_width + 0.5)
         numbers = np.ceil(np.log(radius) / np.log(PARAMETERS.ring_ratio))
         for number in np.unique(numbers[variance > 0]):
-            shapes, gains = _shapes(variance * (numbers == number), autocorrelation, scene.backend)
-            shelves.append(Shelf(shapes, gains, varying if number <= 0 else flat))
+            on_ring = variance * (numbers == number)
+            shapes, gains = _shapes(on_ring, autocorrelation, scene.backend)
+            shelves.append(Shelf(on_ring, shapes, gains, varying if number <= 0 else flat))
         return cls(model, shelves)
 
     @property
@@ -53,7 +58,7 @@ class Library:
         """The scale's terms, and up to `count` others: those that would change the chi-squared most.
 
         `variances` are the groups' priors, as multiples of the usual ones. Also returns, for each shelf,
-        which shapes have no term.
+        which shapes have a term.
         """
         groups, gains = [], []  # For each shelf: [wave], and [shape, wave].
         for n, shelf in enumerate(self.shelves):
@@ -62,25 +67,31 @@ class Library:
         best = np.sort(np.concatenate([each.ravel() for each in gains[1:]]))[-count:]
         # Mirror images among the terms gain alike, but for rounding. They are left out together.
         least_gain = max(1.001 * best[0], 1)
-        rings, left_out = [], []
+        rings, used = [], []
         for shelf, of_waves, gain in zip(self.shelves, groups, gains, strict=True):
             shapes, waves = np.nonzero(gain > least_gain)
             kept, shapes = np.unique(shapes, return_inverse=True)
             if len(kept):
                 rings.append(Ring(shelf.shapes[kept], shelf.waves, shapes, waves, of_waves[waves]))
-            left_out.append(gain[:, 0] <= least_gain)
-        return Terms(self.model, rings), left_out
+            used.append(gain[:, 0] > least_gain)
+        return Terms(self.model, rings), used
 
-    def flux_variance(self, left_out: list[Array], variances: Array, scene: Scene) -> Array:
-        """As `Terms.flux_variance`, for the shapes that were `left_out`: all of their priors remain."""
-        total = np.zeros(scene.point.size)
-        for shelf, unused, variance in zip(self.shelves, left_out, variances[::2], strict=True):
-            if unused.any():
-                shapes = shelf.shapes[unused]
+    def flux_variance(self, used: list[Array], variances: Array, scene: Scene) -> Array:
+        """As `Terms.flux_variance`, for the shapes that were not `used`: all of their priors remain.
+
+        That is the variance which the rings' pixels give, each on its own, less that of the used shapes.
+        """
+        of_pixels, of_used = np.zeros(scene.point.shape), np.zeros(scene.point.size)
+        for shelf, kept, prior in list(zip(self.shelves, used, variances[::2], strict=True))[1:]:
+            of_pixels += prior * shelf.variance
+            if kept.any():
+                shapes = shelf.shapes[kept]
                 shapes[:, scene.reach, scene.reach] = 0  # The scale has made up for this pixel.
-                responses = flux_responses(shapes, scene)
-                total += variance * scene.backend.to_host((responses**2).sum(axis=0))
-        return total.reshape(scene.point.shape)
+                squares = (flux_responses(shapes, scene) ** 2).sum(axis=0)
+                of_used += prior * scene.backend.to_host(squares)
+        response = signal.correlate(scene.point, scene.point)
+        of_rings = signal.convolve(of_pixels, response**2, "same")
+        return (of_rings - of_used.reshape(of_rings.shape)).clip(0)
 
 
 def usual_variance(scene: Scene) -> Array:

@@ -24,6 +24,7 @@ class Parameters:
     max_pixels: int = 30_000
     # A pixel counts if a usual kernel would add this share to its variance.
     least_residual: float = 0.05
+    max_glare: float = 0.1  # It does not if a change outside the fit adds this share.
     max_changes: int = 60  # Of cores, and of new peaks in a round.
 
     # `Priors.zeros`. With z of them, a lone term needs about sqrt(4 z + 2) sigmas to stay in the fit.

@@ -32,7 +32,8 @@ class Scene:
     structure: Array  # [y, x]: the local power of the fine detail in both; 0 where it is noise.
     cores: Array  # [source, x or y] of what both epochs show, the brightest first.
     point: Array  # The stamp of a point source, out to the kernel's reach. Its squares sum to 1.
-    # A stamp of that size: the covariance of the reference's noise, for a `variance` of 1.
+    wide_point: Array  # The same, as far out as the filters know it.
+    # A stamp of the size of `point`: the covariance of the reference's noise, for a `variance` of 1.
     reference_noise: Array
     fwhm: float
     backend: Backend
@@ -81,7 +82,8 @@ def scene_of(pair: Pair, filters: Filters, mask: Array, reach: int, backend: Bac
 
     sky_mean = np.full((SKY_BOX, SKY_BOX), SKY_BOX**-2.0)
     gain = transfer(weighting, GRID, backend).real * (1 - transfer(sky_mean, GRID, backend).real)
-    point = measure.core(stamp_of(psf_spectrum * gain, backend), reach)
+    wide_point = stamp_of(psf_spectrum * gain, backend)
+    wide_point /= np.linalg.norm(measure.core(wide_point, reach))
     share = filters.reference_share(pair, scale, GRID, backend)
     covariance = measure.core(
         stamp_of(share * noise.power(GRID, backend) * gain**2, backend), reach
@@ -89,7 +91,6 @@ def scene_of(pair: Pair, filters: Filters, mask: Array, reach: int, backend: Bac
     if noise is AS_STATED:  # None was measured, as when an image is subtracted from itself.
         covariance = 0 * covariance
     structure = _structure(reference, science, variance, fwhm)
-    point /= np.linalg.norm(point)
     return Scene(
         reference,
         science,
@@ -98,7 +99,8 @@ def scene_of(pair: Pair, filters: Filters, mask: Array, reach: int, backend: Bac
         usable,
         structure,
         cores,
-        point,
+        measure.core(wide_point, reach),
+        wide_point,
         covariance,
         fwhm,
         backend,

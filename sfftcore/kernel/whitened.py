@@ -7,7 +7,7 @@ import numpy as np
 from sfftcore import sliding
 from sfftcore.fourier import convolve
 from sfftcore.image import Array
-from sfftcore.kernel.changes import ChangeFinder, Changes
+from sfftcore.kernel.changes import ChangeFinder, Changes, glare
 from sfftcore.kernel.fitted import Fit
 from sfftcore.kernel.library import Library, usual_variance
 from sfftcore.kernel.parameters import PARAMETERS
@@ -46,7 +46,7 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     residual = scene.science - scene.reference
     changed, iterations = np.zeros((0, 2)), 0
     for count in PARAMETERS.term_counts:
-        terms, left_out = library.best_terms(variances, count)
+        terms, used = library.best_terms(variances, count)
         changes = finder.propose(residual, changed)
         sigma = _sigma(scene, residual, changes, x, y)
         equations = _equations(scene, terms, changes, sigma, x, y)
@@ -67,7 +67,7 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
             variances[terms.groups] = np.maximum(learnt, PARAMETERS.least_variance)
     strength = usual_strength / terms.mean_variance(posterior.variances)
     flux_variance = terms.flux_variance(posterior.covariance(len(terms)), scene, x, y)
-    flux_variance += library.flux_variance(left_out, variances, scene)
+    flux_variance += library.flux_variance(used, variances, scene)
     return replace(
         fit,
         kernel=kernel.times(scene.scale),
@@ -99,7 +99,8 @@ def _pixels(scene: Scene) -> tuple[Array, Array]:
     """x and y of the pixels on which a usual error of the kernel would show the most."""
     kernel_variance = usual_variance(scene)
     expected = scene.filtered(scene.structure, kernel_variance) / scene.variance
-    y, x = np.nonzero(scene.usable & (expected > PARAMETERS.least_residual))
+    telling = scene.usable & (expected > PARAMETERS.least_residual)
+    y, x = np.nonzero(telling & (glare(scene, telling) < PARAMETERS.max_glare * scene.variance))
     best = np.sort(np.argsort(-expected[y, x], kind="stable")[: PARAMETERS.max_pixels])
     return x[best], y[best]
 

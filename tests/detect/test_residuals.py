@@ -11,13 +11,18 @@ from sfftcore.image import Pair
 from sfftcore.simulate.scene import Object
 
 
+@pytest.mark.slow
 def test_the_errors_on_cores_that_differ_a_little_are_their_true_scatter():
-    random, places = rng(), lattice(1.2)
-    hosts = [Object(*place, 3000, 0.2, 0.7, n, 0.15) for n, place in enumerate(places)]
-    later = [replace(h, size_arcsec=h.size_arcsec * random.normal(1, 0.03)) for h in hosts]
-    flux, error = forced(subtract(Pair(expose(hosts, 0, 1), expose(later, 37, 2))), *pixels(hosts))
-    # The rms of 36 is known to 12%.
-    assert np.sqrt(np.mean((flux / error) ** 2)) == pytest.approx(1, abs=0.36)
+    hosts = [Object(*place, 3000, 0.2, 0.7, n, 0.15) for n, place in enumerate(lattice(1.2))]
+    pulls = []
+    for seed in range(6):
+        sizes = rng(seed).normal(0.2, 0.006, len(hosts))
+        later = [replace(host, size_arcsec=size) for host, size in zip(hosts, sizes, strict=True)]
+        result = subtract(Pair(expose(hosts, 0, 2 * seed + 1), expose(later, 37, 2 * seed + 2)))
+        pulls.append(np.divide(*forced(result, *pixels(hosts))))
+        assert len(passed(result)) == 0
+    # The kernel takes up small differences and leaves large ones, so one pair's rms scatters by 0.2.
+    assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.36)
 
 
 def test_stars_that_fade_together_are_calibration_and_one_that_fades_alone_is_a_change():

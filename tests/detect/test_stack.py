@@ -1,4 +1,4 @@
-"""The stack of the brightest sources' residuals: noise for a sound kernel, and a doubt for one that is not."""
+"""The stack of the brightest sources' residuals: noise under a sound kernel, and a doubt otherwise."""
 
 import pytest
 from helpers import expose, lattice

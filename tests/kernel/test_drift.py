@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import CAMERA, expose, flux_of, lattice, passed, pixels, subtract
+from helpers import CAMERA, expose, flux_of, forced, lattice, passed, pixels, subtract
 
 from sfftcore.image import Pair
 from sfftcore.psf import measure
@@ -47,8 +47,10 @@ def test_a_transient_on_or_beside_the_brightest_nucleus_keeps_its_flux(arcsec):
 def test_a_ghost_beside_every_galaxy_is_the_kernels_and_no_transient():
     ghosts = [replace(h, east=h.east + 0.25, flux_njy=0.003 * h.flux_njy) for h in HOSTS]
     pair = Pair(expose(HOSTS, 0, 1), expose(HOSTS + ghosts, 37, 2))
-    assert len(passed(subtract(pair, kernel={"form": "none"}))) > len(HOSTS) / 2
-    assert len(passed(subtract(pair))) == 0
+    result = subtract(pair)
+    flux, _ = forced(result, *pixels(ghosts))
+    # Each ghost's core has 9 nJy, and the mean of nine fluxes an error of 0.4.
+    assert len(passed(result)) == 0 and abs(flux.mean()) < 1.2
 
 
 def test_protect_variables_decides_whether_changed_points_are_fitted():

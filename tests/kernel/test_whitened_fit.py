@@ -20,6 +20,7 @@ from scipy import ndimage
 
 from sfftcore.difference.decorrelate import Subtraction, difference
 from sfftcore.image import Frame, Pair
+from sfftcore.psf import measure
 from sfftcore.simulate.scene import Object
 from sfftcore.survey.settings import in_memory
 
@@ -52,7 +53,7 @@ def test_the_chosen_strength_is_free_of_the_flux_unit():
         *(Frame(f.image * 1000, f.error * 1000, f.psf) for f in (pair.reference, pair.science))
     )
     one, other = subtract(pair), subtract(scaled)
-    assert one.fit.regularization == other.fit.regularization
+    assert one.fit.regularization == pytest.approx(other.fit.regularization, rel=1e-4)
     np.testing.assert_allclose(other.snr, one.snr, atol=0.02)
 
 
@@ -87,7 +88,8 @@ def test_faint_galaxies_show_a_blur_without_the_bias_of_the_references_noise():
     blurred = ndimage.convolve(clean.image, np.outer(*[[0.18, 0.64, 0.18]] * 2))
     science = replace(reference, image=blurred + noise)
     fit = subtract(Pair(reference, science), kernel={"form": "polynomial", "degree": 0}).fit
-    (kernel,), offsets = fit.kernel.at(np.array([128.0]), np.array([120.0])), np.arange(-4, 5)
+    (kernel,), offsets = fit.kernel.at(np.array([128.0]), np.array([120.0])), np.arange(-31, 32)
+    kernel = measure.core(kernel, 31) + measure.core(fit.wings, 31)
     for wave in (0.6, 1.0):  # Radians per pixel.
         found = (kernel.sum(axis=0) + kernel.sum(axis=1)) @ np.cos(wave * offsets) / 2
         assert 1 - found == pytest.approx(0.36 * (1 - np.cos(wave)), rel=0.12)

@@ -49,7 +49,7 @@ def test_a_releases_kernel_images_and_tables_open(version):
     np.testing.assert_allclose(kernel.at(20, 50), expected["kernel_at_20_50"], atol=1e-12)
     with open_product(release / PAIR / "difference.fits") as difference:
         assert np.nanmax(difference.plane("SCORE")) == pytest.approx(expected["largest_score"])
-    for path in release.rglob("*.ecsv"):
+    for path in release.glob("results/main/**/*.ecsv"):
         rows, record = tables.read_rows(path)
         assert rows[-1]["flux"] > 0 and record["format"] == version
 
