@@ -11,7 +11,7 @@ import numpy as np
 
 from sfftcore import sliding, stats
 from sfftcore.detect.search import distances
-from sfftcore.image import Array, Box, Stored
+from sfftcore.image import DQ, Array, Box, Stored
 from sfftcore.psf import measure
 from sfftcore.records import DifferenceRecord
 
@@ -70,7 +70,9 @@ def stack_of(difference: Stored) -> Stack | None:
     constant = constant[np.argsort(-constant["flux"], kind="stable")[: 10 * MOST]]
     # A source that has changed, or has lost its core, is no measure of the kernel.
     changes = peaks[(peaks["flags"] == b"") | (peaks["saturated"] > 0)]
-    sources = constant[~(distances(constant, changes) < CORE_IN_FWHM * fwhm).any(axis=1)][:MOST]
+    constant = constant[~(distances(constant, changes) < CORE_IN_FWHM * fwhm).any(axis=1)]
+    bits = [difference.plane("DQ", Box.around(each["x"], each["y"], 0)).item() for each in constant]
+    sources = constant[np.array(bits, int) & DQ.SATURATED == 0][:MOST]
     if len(sources) < FEWEST or not (record.sky_error and record.sky_flux_error):
         return None
     residuals, ring_noise = [], []

@@ -23,7 +23,7 @@ MAX_SCATTER = 2  # Of the score over its noise model, in most of a cell or in th
 DOUBTFUL_NOISE = 1.5  # Between measured and expected noise. Correlation alone gives up to 1.2.
 # The stack's rings, in sigmas: noise gives 1 +- 0.1. Below the second number, a share of the sources'
 # flux, they are what sampling leaves of very bright stars.
-MAX_RINGS, MAX_RING_SHARE = 1.8, 0.002
+MAX_RINGS, MAX_RING_SHARE = 1.8, 0.001
 NOTABLE_CHANGE, CLEAR_SIGMA, MANY_HIDDEN = 0.05, 5, 3
 REGION_PROBLEMS = {
     "residuals": "sources do not cancel",

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
 
 from sfftcore import sliding, stats
 from sfftcore.backend import Backend
@@ -89,8 +88,8 @@ class Library:
                 shapes[:, scene.reach, scene.reach] = 0  # The scale has made up for this pixel.
                 squares = (flux_responses(shapes, scene) ** 2).sum(axis=0)
                 of_used += prior * scene.backend.to_host(squares)
-        response = signal.correlate(scene.point, scene.point)
-        of_rings = signal.convolve(of_pixels, response**2, "same")
+        of_pixels[scene.reach, scene.reach] = 0
+        of_rings = scene.filtered(of_pixels, scene.point_heights(scene.wide_point) ** 2)
         return (of_rings - of_used.reshape(of_rings.shape)).clip(0)
 
 
