@@ -89,8 +89,8 @@ class Library:
                 squares = (flux_responses(shapes, scene) ** 2).sum(axis=0)
                 of_used += prior * scene.backend.to_host(squares)
         of_pixels[scene.reach, scene.reach] = 0
-        of_rings = scene.filtered(of_pixels, scene.point_heights(scene.wide_point) ** 2)
-        return (of_rings - of_used.reshape(of_rings.shape)).clip(0)
+        of_rings = scene.backend.to_host(flux_responses(of_pixels[None], scene, power=2)[0])
+        return (of_rings - of_used).reshape(scene.point.shape).clip(0)
 
 
 def usual_variance(scene: Scene) -> Array:

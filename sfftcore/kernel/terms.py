@@ -146,10 +146,15 @@ class Terms:
         return backend.to_host(variance).reshape(scene.point.shape).clip(0)
 
 
-def flux_responses(shapes: Array, scene: Scene) -> DeviceArray:
-    """[shape, flat stamp]: the flux that each shape puts at each offset from a point of unit flux."""
+def flux_responses(shapes: Array, scene: Scene, power: int = 1) -> DeviceArray:
+    """[shape, flat stamp]: the flux that each shape puts at each offset from a point of unit flux.
+
+    With a `power` of 2, the shapes are variances of independent pixels, and the result is a variance too.
+    """
     backend, side = scene.backend, len(scene.point)
     size = 2 * scipy.fft.next_fast_len(scene.reach + 4, real=True)
-    response = backend.xp.abs(transfer(scene.point, size, backend)) ** 2
-    spectra = backend.fft.rfft2(backend.xp.asarray(shapes), (size, size)) * response
+    of_point = backend.xp.abs(transfer(scene.point, size, backend)) ** 2
+    response = backend.fft.irfft2(of_point.astype(np.complex64), (size, size))
+    spectra = backend.fft.rfft2(backend.xp.asarray(shapes), (size, size))
+    spectra *= backend.fft.rfft2(response**power)
     return backend.fft.irfft2(spectra, (size, size))[:, :side, :side].reshape(-1, side**2)
