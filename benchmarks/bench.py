@@ -300,7 +300,7 @@ def shared_problem(folder):
 def default_problem(folder):
     """As `shared_problem`, for the default preset on the same images and mask.
 
-    That is more work than the peers do: a B-spline kernel whose regularization is cross-validated,
+    That is more work than the peers do: a wide B-spline kernel whose priors come from the data,
     and a difference that is decorrelated and has its background taken off.
     """
     frames, settings, inputs = (

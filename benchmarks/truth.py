@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
+from astropy.wcs import WCS
 from common import ABELL, DATA, EPOCHS, THREADS, pair_folder, run_workflow, sfft_survey
 from scipy import ndimage
+from scipy.spatial import KDTree
 
-from sfftcore import stats
+from sfftcore import sources, stats
 from sfftcore.grid import magnitude, tangent_plane
 from sfftcore.image import Array
 from sfftcore.io.files import read_json
@@ -24,6 +26,7 @@ FOUND_ARCSEC, FALSE_ARCSEC = 0.06, 0.2
 BLOTCH_BOX = 32
 # So bright a change fills boxes with its own wings this far out.
 GLARE_NJY, GLARE_ARCSEC = 5000, 2.0
+AT_2022ACEW, P1 = (289.7, 615.5), (278, 640)  # Abell 2744's supernova, and a star that has moved.
 CANDIDATES = "results/main/candidates.ecsv"
 
 
@@ -86,6 +89,38 @@ def published_regions() -> dict[str, Array]:
         "above 10": inner & (level > 10),
         "above 100": inner & (level > 100),
     }
+
+
+def abell_galaxies() -> Array:
+    """[galaxy, x or y]: the eight brightest cores of the Abell 2744 pair, away from the star P1."""
+    image = np.nan_to_num(fits.getdata(ABELL / f"{EPOCHS[0]}_f200w.fits").astype(float))
+    detail = ndimage.gaussian_filter(image, 1) - ndimage.gaussian_filter(image, 4)
+    peaks = np.column_stack(sources.peaks(detail, 0.05, 7))
+    inside = ((peaks >= 13) & (peaks < len(image) - 13)).all(axis=1)
+    return peaks[inside & (np.linalg.norm(peaks - P1, axis=1) > 30)][:8]
+
+
+def abell_region(path: Path, galaxy: Array) -> Path:
+    """Writes a region file that keeps the galaxy at this x and y out of the kernel's fit."""
+    ra, dec = WCS(fits.getheader(ABELL / f"{EPOCHS[0]}_f200w.fits")).all_pix2world(*galaxy, 0)
+    path.write_text(f'icrs\ncircle({ra:.8f},{dec:.8f},0.62")\n')
+    return path
+
+
+def abell_leftovers(snr: Array, galaxies: Array | None = None) -> tuple[float, float]:
+    """The rms of an SNR map 4 to 13 pixels from these galaxies, and within 4; by default from all eight.
+
+    The map is smoothed to a point source's size, and scaled to its own robust sigma. So noise gives 1.
+    """
+    filled = np.nan_to_num(snr.astype(float))
+    points = ndimage.gaussian_filter(filled, 1.2) - ndimage.gaussian_filter(filled, 12)
+    points /= stats.robust_sigma(points[np.isfinite(snr)])
+    pixels = np.indices(snr.shape)[::-1].reshape(2, -1).T
+    distance = KDTree(abell_galaxies() if galaxies is None else galaxies).query(pixels)[0]
+    kept = np.isfinite(snr.ravel()) & (np.linalg.norm(pixels - AT_2022ACEW, axis=1) > 7)
+    rings = points.ravel()[kept & (distance > 4) & (distance < 13)]
+    cores = points.ravel()[kept & (distance <= 4)]
+    return float(np.sqrt(np.mean(rings**2))), float(np.sqrt(np.mean(cores**2)))
 
 
 def write_sky(folder: Path, kind: str, seed: int) -> Sky:

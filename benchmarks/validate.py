@@ -43,7 +43,7 @@ from sfftcore.studies import injection
 from sfftcore.studies.recovery import Round
 from sfftcore.survey.settings import in_memory
 
-AT_2022ACEW, G2, P1 = (289.7, 615.5), (282, 626), (278, 640)
+AT_2022ACEW, G2, P1 = truth.AT_2022ACEW, (282, 626), truth.P1
 ABELL_PAIR = f"results/main/F200W/pairs/{'__'.join(EPOCHS)}"
 LENSED_STAR = 273.870714, -25.285251
 UDS_BANDS = ("F115W", "F444W")
@@ -106,16 +106,20 @@ def published(folder, _):
     print_table("The published SNR map", ["region", "our width", "published", "correlation"], rows)
 
 
+def bare_list(folder):
+    """An epoch list of Abell 2744 with the images alone."""
+    if not (bare := folder / "bare.tsv").exists():
+        rows = [f"{epoch}\t{ABELL}/{epoch}_f200w.fits\n" for epoch in EPOCHS]
+        bare.write_text("epoch\timage\n" + "".join(rows))
+    return str(bare)
+
+
 def real(folder, options):
     """the Abell 2744 pair and its known objects"""
-    columns, bare = {}, folder / "bare.tsv"
-    if not bare.exists():
-        bare.write_text(
-            "epoch\timage\n" + "".join(f"{e}\t{ABELL}/{e}_f200w.fits\n" for e in EPOCHS)
-        )
+    columns, bare = {}, bare_list(folder)
     for preset in options.presets:
         run = abell(folder, preset, truth.CANDIDATES)
-        without = abell(folder / "bare", preset, f"{ABELL_PAIR}/quality.json", epochs=str(bare))
+        without = abell(folder / "bare", preset, f"{ABELL_PAIR}/quality.json", epochs=bare)
         table, snr = Table.read(run / truth.CANDIDATES), plane(run, "SNR")
         passed = table[table["passed"]]
 
@@ -139,6 +143,33 @@ def real(folder, options):
             "candidates passed, of all": f"{len(passed)} of {len(table)}",
         }
     print_columns("The Abell 2744 pair", columns)
+
+
+def held_out(folder, options):
+    """what Abell 2744's brightest galaxies leave, also when the kernel's fit has not seen them"""
+    theirs = truth.abell_leftovers(fits.getdata(ABELL / "published_snr.fits"))
+    columns = {"published": {"rings, cores": "{:.2f}, {:.2f}".format(*theirs)}}
+    for preset in options.presets:
+        run = abell(folder, preset, f"{ABELL_PAIR}/quality.json")
+        without = abell(
+            folder / "bare", preset, f"{ABELL_PAIR}/quality.json", epochs=bare_list(folder)
+        )
+        rings = []
+        for n, galaxy in enumerate(truth.abell_galaxies()[:3]):
+            mask = {"regions": str(truth.abell_region(folder / f"galaxy{n}.reg", galaxy))}
+            unseen = abell(folder / f"out{n}", preset, f"{ABELL_PAIR}/difference.fits", mask=mask)
+            rings.append(truth.abell_leftovers(plane(unseen, "SNR"), [galaxy])[0])
+        columns[preset] = {
+            "rings, cores": "{:.2f}, {:.2f}".format(*truth.abell_leftovers(plane(run, "SNR"))),
+            "the same with no psf and no error column": "{:.2f}, {:.2f}".format(
+                *truth.abell_leftovers(plane(without, "SNR"))
+            ),
+            "rings of the three brightest, each held out": ", ".join(f"{r:.1f}" for r in rings),
+            "the stack's rings, cores": "{rings:.1f}, {cores:.1f}".format(
+                **quality(run)["residual_stack"]
+            ),
+        }
+    print_columns("Around the eight brightest galaxies of Abell 2744", columns)
 
 
 def swapped(folder, options):
@@ -401,6 +432,12 @@ def bulge(folder, _):
     rows, scatter, pull = lensed_star(folder, real_survey(folder, "bulge"))
     header = "rows", "rms about a cubic in time, over the fading", "the same over the errors"
     print_table("The lensed star", header, [(rows, f"{scatter:.1%}", f"{pull:.2f}")])
+    shares = []
+    for path in sorted((folder / "bulge").glob("results/*/*/pairs/*/difference.fits")):
+        stars = np.sort(np.array(fits.getdata(path, "CONSTANT")), order="flux")[-100:-20]
+        shares.append(stats.robust_sigma(stars["change"] / stars["flux"]))
+    header = ["scatter of the change over the flux, in the median pair"]
+    print_table("The 21st to the 100th brightest stars", header, [[f"{np.median(shares):.2%}"]])
 
 
 def cloudy_list(folder):
@@ -523,6 +560,6 @@ if __name__ == "__main__":
     )
     parser.add_argument("--rounds", type=int, default=6, help="of injections")
     parser.add_argument("--fields", type=int, default=4, help="in `simulated`")
-    on_abell = published, real, swapped, nuclei, strength, coadds, comparison
+    on_abell = published, real, held_out, swapped, nuclei, strength, coadds, comparison
     others = zwicky, bulge, cloudy, decam, irac, bright, injected, simulated, skies
     run_parts(parser, (*on_abell, *others))

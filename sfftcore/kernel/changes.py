@@ -94,7 +94,8 @@ class ChangeFinder:
 
     def _placed(self, stamps: list[Array], positions: Array) -> Array:
         """[stamp, pixel]: each stamp, around the pixel that is nearest to its position."""
-        numbers = stats.stamps(self.pixel_numbers, *positions.T, self.scene.reach, -1)
+        x, y = positions.T
+        numbers = stats.stamps(self.pixel_numbers, x, y, self.scene.reach, -1)
         # One more column takes what falls on pixels outside the fit.
         terms = np.zeros((len(stamps), len(self.x) + 1), np.float32)
         for term, stamp, pixels in zip(terms, stamps, numbers, strict=True):

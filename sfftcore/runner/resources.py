@@ -57,7 +57,8 @@ DRIZZLE_MB_PER_MEGAPIXEL = 80  # jwst holds every plane of the whole mosaic.
 SUMMARY_MB_PER_PAIR = 3  # Light curves of 2,000 objects, or the page's pictures.
 COADD_MB_PER_EPOCH = 45
 SECONDS_PER_SAMPLE_AND_MEGAPIXEL = 0.06
-MAX_SOURCES, MODES = 500, 96  # The size of the whitened fit of a rich tile.
+# The whitened fit of a rich tile. Its terms and pixels are limited, so a larger tile costs no more.
+WHITENED_MB, WHITENED_SECONDS = 450, 7
 
 
 def _solver_mb(kernel: KernelSettings, model: Model) -> float:
@@ -65,9 +66,7 @@ def _solver_mb(kernel: KernelSettings, model: Model) -> float:
     if kernel.form == "none":
         return 0
     if kernel.objective == "whitened":
-        # Three copies of the sources' normal equations, and four of each mode's over the tile.
-        each_mode = 3 * MAX_SOURCES * MODES + 4 * functions**2 + functions * MAX_SOURCES
-        return (each_mode * MODES + 8 * model.side**4) * 8e-6  # Choosing the modes takes the rest.
+        return WHITENED_MB
     blocks = functions * min(functions, 36) * (4 * half_width + 1) ** 2 * 8e-6
     if unknowns <= (MAX_DENSE if kernel.regularization == 0 else SMALL_SYSTEM):
         return blocks + unknowns**2 * 8e-6
@@ -88,6 +87,8 @@ def estimate(
     seconds = cost.seconds_per_megapixel * megapixels
     if series and rule in ("solve", "evaluate"):
         memory += _solver_mb(plan.settings.kernel, expected_model(plan, series))
+    if rule == "solve" and plan.settings.kernel.objective == "whitened":
+        seconds += WHITENED_SECONDS
     if series and rule == "coadd":
         memory += COADD_MB_PER_EPOCH * len(series.coadded) * min(megapixels, 1)
         seconds *= len(series.coadded)

@@ -11,7 +11,7 @@ from astropy.table import Table
 from fields import write_uds
 from helpers import DATA, TRANSIENT, Survey, command, expose, galaxies, needs_data
 from scipy import ndimage
-from truth import published_regions
+from truth import abell_galaxies, abell_leftovers, abell_region, published_regions
 
 from sfftcore import stats
 from sfftcore.grid import tangent_plane
@@ -59,6 +59,9 @@ def test_the_real_pair_with_no_settings_gives_its_supernova_and_not_its_star(tmp
             <= stats.robust_sigma(theirs[region & away]) + 0.05
         )
     assert snr[613:619, 287:293].max() > 5
+    rings, cores = abell_leftovers(snr)
+    assert rings <= 1.2 and cores <= 2
+    assert json.loads((folder / "quality.json").read_text())["verdict"] == "good"
     table = Table.read(tmp_path / "results/main/candidates.ecsv")
     passed = table[table["passed"]]
 
@@ -68,6 +71,14 @@ def test_the_real_pair_with_no_settings_gives_its_supernova_and_not_its_star(tmp
     assert near(289.7, 615.5, 1.6)["snr"][0] >= 8
     assert len(near(278, 640, 10)) == 0
     assert near(289.7, 615.5, 1.6)["reliability"][0] >= 0.9 and len(passed) <= 2 + 4
+
+
+@needs_data
+def test_the_real_pairs_kernel_predicts_the_rings_of_a_galaxy_that_it_has_not_seen(tmp_path):
+    galaxy = abell_galaxies()[0]
+    folder = abell(tmp_path, mask={"regions": str(abell_region(tmp_path / "out.reg", galaxy))})
+    # A kernel without the wide part leaves 5.
+    assert abell_leftovers(fits.getdata(folder / "difference.fits", "SNR"), [galaxy])[0] <= 3
 
 
 def test_the_demo_finds_its_transients_and_a_second_run_does_nothing(tmp_path):
