@@ -151,7 +151,7 @@ def _posterior_mean(support: Array, prior: Array) -> Array:
 
 
 def _likeness(found: Array, sharpness: Array) -> Array:
-    """[source, other]: how much a source tells of the other's errors; nothing of its own."""
+    """[informant, target]: how much one source says of another's errors; nothing of its own."""
 
     def closeness(width_and_floor: tuple[float, float], *values: Array) -> Array:
         width, floor = width_and_floor
@@ -167,9 +167,9 @@ def _likeness(found: Array, sharpness: Array) -> Array:
 
 
 def _shared(change: Array, weights: Array) -> Array:
-    """The part of each source's fractional `change` that the others surely have too.
+    """The size of the part of each source's fractional `change` that the others surely have too.
 
-    `weights` is [other, source]. The others' mean change loses twice its error, which follows from their
+    `weights` is [informant, target]. The others' mean change loses twice its error, which follows from their
     weights and from their own scatter.
     """
     total = weights.sum(axis=0) + PARAMETERS.own_change**-2

@@ -97,12 +97,12 @@ def residual_variance(score: Score, fit: Fit, expected: float) -> tuple[Array, A
 
     of_kernel = _kernel_variance(found, fit, flux.shape)
     found["noise"] = np.sqrt(error[y, x] ** 2 + of_kernel[y, x])
-    of_usual_cores = (cores.PARAMETERS.star_error * structure) ** 2
-    of_wings = _wings(found, flux, error**2 + of_kernel + of_usual_cores, fitter)
+    of_default_cores = (cores.PARAMETERS.star_error * structure) ** 2
+    of_wings = _wings(found, flux, error**2 + of_kernel + of_default_cores, fitter)
     # Knots in a star's spikes are no sources.
     found = found[found["height"] > SOURCE_SIGMA * found["noise"]]
     if not len(found):
-        return of_kernel + of_wings + of_usual_cores, found
+        return of_kernel + of_wings + of_default_cores, found
 
     cores.fit_cores(found, height + np.minimum(flux, 0), flux, fitter, expected)
     found["fraction"] = np.hypot(found["fraction"], SCALE_STEPS * _scale_spread(found, fit))

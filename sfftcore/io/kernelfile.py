@@ -70,7 +70,8 @@ def read_kernel(path: PathLike) -> MosaicKernel:
     -------
     MosaicKernel
         Its `at(x, y)` takes 0-based pixels of the grid, as numbers or arrays, and gives the
-        matching kernel at each as [..., kernel y, kernel x].
+        matching kernel at each as [..., kernel y, kernel x], out to its half-width. What lies beyond is
+        one stamp for each tile, in `fits[n].wings`.
 
     Raises
     ------

@@ -70,9 +70,8 @@ class ChangeFinder:
         significance = abs(scene.point_heights(residual)) / np.sqrt(scene.variance)
         peaks = peak_positions(significance, PARAMETERS.peak_sigma, int(scene.fwhm))
         positions = earlier
-        for more in self._first_fitted(scene.cores), self._first_fitted(peaks):
-            distances = np.linalg.norm(more[:, None] - positions, axis=2)
-            positions = np.r_[positions, more[(distances > scene.fwhm / 2).all(axis=1)]]
+        for more in scene.cores, peaks:
+            positions = np.r_[positions, self._new(more, positions)]
         largest = stats.at(self.largest, *positions.T) + PARAMETERS.core_sigma
         in_core = measure.radii(scene.point.shape) < PARAMETERS.core_in_fwhm * scene.fwhm
         stamps = [shifted(scene.point, *each) for each in positions - np.rint(positions)]
@@ -89,8 +88,11 @@ class ChangeFinder:
         matrix = equations.matrix + xp.diag(RIDGE * (xp.diag(equations.matrix) + 1))
         return backend.to_host(xp.linalg.solve(matrix, equations.vector)).astype(np.float32)
 
-    def _first_fitted(self, positions: Array) -> Array:
-        return positions[stats.at(self.fitted, *positions.T)][: self.most]
+    def _new(self, positions: Array, known: Array) -> Array:
+        """The first of the `positions` that lie in the fit, and apart from those that are `known`."""
+        positions = positions[stats.at(self.fitted, *positions.T)]
+        distances = np.linalg.norm(positions[:, None] - known, axis=2)
+        return positions[(distances > self.scene.fwhm / 2).all(axis=1)][: self.most]
 
     def _placed(self, stamps: list[Array], positions: Array) -> Array:
         """[stamp, pixel]: each stamp, around the pixel that is nearest to its position."""

@@ -10,27 +10,30 @@ class Parameters:
     # How far the kernel reaches. A mirror segment's errors scatter light to about 12 FWHM.
     reach_in_fwhm: float = 14
     max_reach: int = 36  # Pixels. Finding a ring's shapes takes the sixth power of its radius.
+    # Shapes are ranked with no pixel's variance above this: they put a core's light on quieter pixels.
+    ranking_variance: float = 4
     ring_ratio: float = 1.6  # Of a ring's outer radius to its inner one.
 
-    # A usual kernel, which ranks the terms and the pixels. Each ring then learns its own size.
+    # The default prior, which ranks the terms and the pixels. Each ring then learns its own size.
     centre_sigma: float = 0.02  # Of a pixel near the centre.
     radial_power: float = 4  # A pixel's variance falls with this power of its radius,
     varying_sigma: float = 0.3  # the broadest wave over the frame has this share of the flat one,
     spatial_power: float = 4  # and a wave's variance falls with this power of its frequency.
-    scale_sigma: float = 0.02  # Of calibrated images. This prior is not learnt.
+    scale_sigma: float = 0.02  # Of calibrated images. Only its variation over the frame is learnt.
 
     # The size of the problem. The work grows as pixels x terms^2.
     term_counts: tuple[int, ...] = (600, 900, 1300, 1300)  # The most in each round.
     max_pixels: int = 30_000
-    # A pixel counts if a usual kernel would add this share to its variance.
+    # A pixel counts if a kernel from the default prior would add this share to its variance.
     least_residual: float = 0.05
     max_glare: float = 0.1  # It does not if a change outside the fit adds this share.
-    max_changes: int = 60  # Of cores, and of new peaks in a round.
+    max_changes: int = 60  # New cores in a round, and as many new peaks.
+    accepted_share: float = 0.5  # A point has changed if the data decide this share of its flux.
 
-    # `Priors.zeros`. With z of them, a lone term needs about sqrt(4 z + 2) sigmas to stay in the fit.
-    kernel_zeros: float = 2
-    change_zeros: float = 6  # That is 5 sigma, the threshold of detection.
-    least_variance: float = 0.05  # Of the usual one: a ring that has dwindled restarts from this.
+    # See `Priors`. With n of them, a lone term needs about sqrt(4 n + 2) sigmas to stay in the fit.
+    kernel_pseudo_counts: float = 2
+    change_pseudo_counts: float = 6  # That is 5 sigma, the threshold of detection.
+    least_variance: float = 0.05  # Of the default one: a ring that has dwindled restarts from this.
 
     core_sigma: float = 10  # A peak of this height in both epochs may hold a change,
     peak_sigma: float = 3.5  # and so may one of this height in the residual.

@@ -26,7 +26,7 @@ class Scene:
 
     reference: Array  # [y, x], multiplied by `scale`.
     science: Array
-    scale: float  # The usual ratio of the science's fluxes to the reference's.
+    scale: float  # The typical ratio of the science's fluxes to the reference's.
     variance: Array  # [y, x]: of their difference. It is near 1 on blank sky.
     usable: Array  # [y, x]: the pixels that may enter the fit.
     structure: Array  # [y, x]: the local power of the fine detail in both; 0 where it is noise.
@@ -88,7 +88,7 @@ def scene_of(pair: Pair, filters: Filters, mask: Array, reach: int, backend: Bac
     covariance = measure.core(
         stamp_of(share * noise.power(GRID, backend) * gain**2, backend), reach
     )
-    if noise is AS_STATED:  # None was measured, as when an image is subtracted from itself.
+    if noise is AS_STATED:  # None was measured: there is hardly any sky, or both images are one.
         covariance = 0 * covariance
     structure = _structure(reference, science, variance, fwhm)
     return Scene(
@@ -139,9 +139,9 @@ def _inside(valid: Array, fwhm: float) -> Array:
 def _cores(
     reference: Array, science: Array, usable: Array, psf: Array, fwhm: float, backend: Backend
 ) -> tuple[Array, float]:
-    """The peaks that both epochs show, and their usual ratio of science to reference.
+    """The peaks that both epochs show, and their typical ratio of science to reference.
 
-    That is the ratio which three quarters of them reach, or else 1.
+    That is 1 if it lies between the quartiles of their ratios, and else the nearer quartile.
     """
     matched = psf[::-1, ::-1] / np.linalg.norm(psf)
     old, new = (_detail(_filtered(image, matched, backend), fwhm) for image in (reference, science))

@@ -32,7 +32,7 @@ class Waves:
     """Orthogonal patterns over the frame, from the flat one to the finest that a basis has."""
 
     basis: Basis
-    coefficients: Array  # [basis function, wave], at each wave's usual size.
+    coefficients: Array  # [basis function, wave], at each wave's default size.
     variances: Array  # [wave]: its mean square over the frame.
 
     @classmethod
@@ -40,8 +40,8 @@ class Waves:
         mean_products = basis.gram(basis) / np.prod(basis.shape)
         squared_slopes, coefficients = scipy.linalg.eigh(basis.stiffness(), mean_products)
         coefficients[:, 0] = basis.one
-        half_periods = np.sqrt(squared_slopes[1:]) / np.pi  # Across the frame.
-        of_varying = PARAMETERS.varying_sigma**2 * half_periods**-PARAMETERS.spatial_power
+        frequencies = np.sqrt(squared_slopes[1:] / squared_slopes[1:2])  # Over the broadest wave's.
+        of_varying = PARAMETERS.varying_sigma**2 * frequencies**-PARAMETERS.spatial_power
         variances = np.r_[1, of_varying]
         return cls(basis, coefficients * np.sqrt(variances), variances)
 
@@ -56,7 +56,7 @@ class Waves:
 class Ring:
     """The terms of one ring."""
 
-    shapes: Array  # [shape, y, x], at each shape's usual size.
+    shapes: Array  # [shape, y, x], at each shape's default size.
     waves: Waves
     shape_index: Array  # [term]
     wave_index: Array  # [term]
@@ -72,7 +72,7 @@ class Ring:
         return of_shapes[self.shape_index] * self.waves.variances[self.wave_index]
 
     def on_pixels(self, scene: Scene, x: Array, y: Array) -> DeviceArray:
-        """[term, pixel]: what each term adds to the reference."""
+        """[term, pixel]: what each term adds to the reference. A wave hardly changes across a shape."""
         xp = scene.backend.xp
         of_shapes = convolved_at(scene.reference, x, y, self.shapes, scene.backend)
         terms = of_shapes[xp.asarray(self.shape_index)]
@@ -119,14 +119,15 @@ class Terms:
         else:
             kernel.pixels[:] += scale[:, inner, inner]
         for ring, stamps in zip(rings[1:], others, strict=True):
-            if ring.waves.basis is model.basis:
+            is_compact = ring.waves.basis is model.basis
+            if is_compact:
                 kernel.pixels[:] += stamps[:, inner, inner]
             else:
                 wings += stamps[0]
         return kernel, wings
 
     def mean_variance(self, variances: Array) -> float:
-        """The mean of the groups' prior `variances`, each weighted by its terms' usual squares."""
+        """The mean of the groups' prior `variances`, each weighted by its terms' default squares."""
         squares = np.concatenate([ring.squares for ring in self.rings])
         return float(np.average(variances[self.groups], weights=squares))
 
@@ -152,6 +153,7 @@ def flux_responses(shapes: Array, scene: Scene, power: int = 1) -> DeviceArray:
     With a `power` of 2, the shapes are variances of independent pixels, and the result is a variance too.
     """
     backend, side = scene.backend, len(scene.point)
+    # The response is compact, so a few pixels of padding keep what wraps around negligible.
     size = 2 * scipy.fft.next_fast_len(scene.reach + 4, real=True)
     of_point = backend.xp.abs(transfer(scene.point, size, backend)) ** 2
     response = backend.fft.irfft2(of_point.astype(np.complex64), (size, size))

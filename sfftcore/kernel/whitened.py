@@ -9,9 +9,9 @@ from sfftcore.fourier import convolve
 from sfftcore.image import Array
 from sfftcore.kernel.changes import ChangeFinder, Changes, glare
 from sfftcore.kernel.fitted import Fit
-from sfftcore.kernel.library import Library, usual_variance
 from sfftcore.kernel.parameters import PARAMETERS
 from sfftcore.kernel.scene import Scene
+from sfftcore.kernel.termpool import TermPool, default_variance
 from sfftcore.kernel.terms import Terms
 from sfftcore.settings import KernelSettings
 from sfftcore.sfft.evidence import Priors, solve_by_evidence
@@ -32,25 +32,25 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     if not len(x):
         return fit
     max_changes = PARAMETERS.max_changes if settings.protect_variables else 0
-    library, finder = Library.of(scene, model), ChangeFinder(scene, x, y, max_changes)
+    pool, finder = TermPool.of(scene, model), ChangeFinder(scene, x, y, max_changes)
     learn = isinstance(settings.regularization, str)
     # The strength is 1 / (the frame's pixels x the prior variance of a central pixel of the kernel).
-    usual_strength = 1 / float(np.prod(model.basis.shape) * PARAMETERS.centre_sigma**2)
-    # Of the groups' priors, as multiples of the usual ones.
-    variances = np.ones(library.group_count)
+    default_strength = 1 / float(np.prod(model.basis.shape) * PARAMETERS.centre_sigma**2)
+    # Of the groups' priors, as multiples of the default ones. The first two are the scale's.
+    variances = np.ones(pool.group_count)
     if not learn:
-        variances[1:] = usual_strength / float(settings.regularization)
-    # The scale's prior lies on the images' calibration, and is wide enough to hold the cores' ratio.
-    calibration = (1 / scene.scale - 1) / PARAMETERS.scale_sigma
-    variances[0] = 1 + calibration**2
+        variances[2:] = default_strength / float(settings.regularization)
+    # The scale's prior is centred on calibrated images, and is wide enough to hold the cores' ratio.
+    scale_mean = (1 / scene.scale - 1) / PARAMETERS.scale_sigma
+    variances[0] = 1 + scale_mean**2
     residual = scene.science - scene.reference
     changed, iterations = np.zeros((0, 2)), 0
     for count in PARAMETERS.term_counts:
-        terms, used = library.best_terms(variances, count)
+        terms, used = pool.best_terms(variances, count)
         changes = finder.propose(residual, changed)
         sigma = _sigma(scene, residual, changes, x, y)
         equations = _equations(scene, terms, changes, sigma, x, y)
-        equations.vector[0] += calibration / variances[0]
+        equations.vector[0] += scale_mean / variances[0]
         posterior = solve_by_evidence(
             equations,
             _priors(terms, variances, changes, learn),
@@ -60,14 +60,14 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
         )
         kernel, wings = terms.kernel(posterior.coefficients[: len(terms)])
         residual = scene.science - _matched(scene, kernel, wings)
-        changed = changes.positions[posterior.measured[len(terms) :] > 0.5]
+        changed = changes.positions[posterior.measured[len(terms) :] > PARAMETERS.accepted_share]
         iterations += posterior.iterations
         if learn:
             learnt = posterior.variances[terms.groups]
             variances[terms.groups] = np.maximum(learnt, PARAMETERS.least_variance)
-    strength = usual_strength / terms.mean_variance(posterior.variances)
+    strength = default_strength / terms.mean_variance(posterior.variances)
     flux_variance = terms.flux_variance(posterior.covariance(len(terms)), scene, x, y)
-    flux_variance += library.flux_variance(used, variances, scene)
+    flux_variance += pool.flux_variance(used, variances, scene)
     return replace(
         fit,
         kernel=kernel.times(scene.scale),
@@ -96,13 +96,19 @@ def _equations(
 
 
 def _pixels(scene: Scene) -> tuple[Array, Array]:
-    """x and y of the pixels on which a usual error of the kernel would show the most."""
-    kernel_variance = usual_variance(scene)
+    """x and y of the pixels on which an error of the kernel would show the most."""
+    kernel_variance = default_variance(scene)
     expected = scene.filtered(scene.structure, kernel_variance) / scene.variance
-    telling = scene.usable & (expected > PARAMETERS.least_residual)
-    y, x = np.nonzero(telling & (glare(scene, telling) < PARAMETERS.max_glare * scene.variance))
-    best = np.sort(np.argsort(-expected[y, x], kind="stable")[: PARAMETERS.max_pixels])
-    return x[best], y[best]
+    expected[~scene.usable] = 0
+    ranked = np.sort(expected[expected > PARAMETERS.least_residual])
+    if not len(ranked):
+        return np.zeros(0, int), np.zeros(0, int)
+    informative = expected >= ranked[-PARAMETERS.max_pixels :][0]
+    # A change that has lost its own pixels to another's glare is outside the fit too.
+    for _ in range(2):
+        informative &= glare(scene, informative) < PARAMETERS.max_glare * scene.variance
+    y, x = np.nonzero(informative)
+    return x, y
 
 
 def _sigma(scene: Scene, residual: Array, changes: Changes, x: Array, y: Array) -> Array:
@@ -119,13 +125,13 @@ def _sigma(scene: Scene, residual: Array, changes: Changes, x: Array, y: Array) 
 
 def _priors(terms: Terms, variances: Array, changes: Changes, learn: bool) -> Priors:
     """For the kernel's groups, which start from these `variances`, and then for each change alone."""
-    zeros = np.full(len(variances), PARAMETERS.kernel_zeros if learn else np.nan, float)
-    zeros[0] = np.nan  # The scale: one number cannot measure its own prior.
-    count = len(changes.positions)
+    counts = np.full(len(variances), PARAMETERS.kernel_pseudo_counts if learn else np.nan, float)
+    counts[0] = np.nan  # The scale: one number cannot measure its own prior.
+    points = len(changes.positions)
     return Priors(
-        np.r_[terms.groups, len(variances) + np.arange(count)],
+        np.r_[terms.groups, len(variances) + np.arange(points)],
         np.r_[variances, changes.largest**2],
-        np.r_[zeros, np.full(count, PARAMETERS.change_zeros)],
+        np.r_[counts, np.full(points, PARAMETERS.change_pseudo_counts)],
     )
 
 

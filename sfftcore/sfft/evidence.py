@@ -23,9 +23,9 @@ class Priors:
 
     groups: Array  # [term]: its group.
     variances: Array  # [group]: where the search starts.
-    # [group]: how strongly a group is expected to be zero, as a number of coefficients that were
-    # measured and found so. NaN keeps its variance as it is.
-    zeros: Array
+    # [group]: a hyperprior that favours a variance of zero, as if so many more coefficients had been
+    # measured and found to be zero. NaN keeps the group's variance as it is.
+    pseudo_counts: Array
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,11 @@ def solve_by_evidence(
 
     Each iteration solves the equations, and then gives each group the variance
 
-        sum c^2 / (sum measured + zeros)
+        sum c^2 / (sum measured + pseudo_counts)
 
-    with `measured` as in `Posterior` and `zeros` as in `Priors`. A group that the data do not call for
-    dwindles to nothing. The iterations end when the model has moved by less than `tolerance` sigmas for
-    each term.
+    with `measured` as in `Posterior` and `pseudo_counts` as in `Priors`. A group that the data do not
+    call for dwindles to nothing. The iterations end when the model has moved by less than `tolerance`
+    sigmas for each term.
     """
     xp, groups, variances = backend.xp, priors.groups, priors.variances
     information = np.bincount(groups, backend.to_host(xp.diag(equations.matrix)), len(variances))
@@ -76,8 +76,8 @@ def solve_by_evidence(
         if moved <= limit:
             return Posterior(coefficients, variances, measured, iteration, used, root, backend)
         squares = np.bincount(groups, coefficients**2, len(variances))
-        count = np.bincount(groups, measured, len(variances)) + priors.zeros
-        variances = np.where(np.isnan(priors.zeros), variances, squares / count)
+        count = np.bincount(groups, measured, len(variances)) + priors.pseudo_counts
+        variances = np.where(np.isnan(priors.pseudo_counts), variances, squares / count)
     raise ConvergenceError(max_iterations, moved, limit)
 
 

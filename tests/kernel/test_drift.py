@@ -47,10 +47,10 @@ def test_a_transient_on_or_beside_the_brightest_nucleus_keeps_its_flux(arcsec):
 def test_a_ghost_beside_every_galaxy_is_the_kernels_and_no_transient():
     ghosts = [replace(h, east=h.east + 0.25, flux_njy=0.003 * h.flux_njy) for h in HOSTS]
     pair = Pair(expose(HOSTS, 0, 1), expose(HOSTS + ghosts, 37, 2))
-    result = subtract(pair)
-    flux, _ = forced(result, *pixels(ghosts))
-    # Each ghost's core has 9 nJy, and the mean of nine fluxes an error of 0.4.
-    assert len(passed(result)) == 0 and abs(flux.mean()) < 1.2
+    fitted, plain = subtract(pair), subtract(pair, kernel={"form": "none"})
+    left, whole = (forced(each, *pixels(ghosts))[0].mean() for each in (fitted, plain))
+    # The prior keeps the kernel from taking all of a pattern that is this sharp.
+    assert len(passed(fitted)) == 0 and abs(left) < whole / 3
 
 
 def test_protect_variables_decides_whether_changed_points_are_fitted():
@@ -68,3 +68,13 @@ def test_one_galaxy_leaves_the_kernel_near_the_identity():
         kernel = measure.core(kernel, len(result.fit.wings) // 2) + result.fit.wings
         gains = np.fft.fft2(np.fft.ifftshift(kernel))
         assert abs(gains - 1).max() < 0.1
+
+
+@pytest.mark.parametrize("form", ["polynomial", "bspline", "entangled"])
+def test_each_form_of_the_scale_follows_a_gradient_of_sensitivity(form):
+    reference, science = expose(HOSTS, 0, 1), expose(HOSTS, 37, 2)
+    x = np.arange(CAMERA.shape[1])
+    science = replace(science, image=science.image * np.float32(1 + 1e-4 * x))
+    fit = subtract(Pair(reference, science), kernel={"scale": {"form": form}}).fit
+    x, y = pixels(HOSTS)
+    assert fit.kernel.at(x, y).sum(axis=(1, 2)) == pytest.approx(1 + 1e-4 * x, abs=0.003)

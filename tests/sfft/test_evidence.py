@@ -20,8 +20,8 @@ def problem(seed, sizes, pixels=300):
     return terms, random.normal(0, np.take(sizes, GROUPS)) @ terms + random.normal(0, sigma), sigma
 
 
-def solved(terms, data, sigma, zeros, start=(1, 1, 1), max_iterations=2000):
-    priors = Priors(GROUPS, np.array(start, float), np.full(3, zeros, float))
+def solved(terms, data, sigma, pseudo_counts, start=(1, 1, 1), max_iterations=2000):
+    priors = Priors(GROUPS, np.array(start, float), np.full(3, pseudo_counts, float))
     equations = weighted_equations([terms], data, sigma, CPU)
     return solve_by_evidence(equations, priors, 1e-5, max_iterations, CPU)
 
@@ -71,11 +71,11 @@ def test_the_priors_make_the_data_likeliest_from_any_start(seed, start):
 
 
 def test_a_group_that_the_data_do_not_call_for_is_dropped():
-    posterior = solved(*problem(0, (1, 0, 5)), zeros=6)
+    posterior = solved(*problem(0, (1, 0, 5)), pseudo_counts=6)
     assert not posterior.coefficients[GROUPS == 1].any()
     assert posterior.measured[GROUPS != 1].min() > 0.9
 
 
 def test_priors_that_have_not_settled_are_an_error():
     with pytest.raises(ConvergenceError):
-        solved(*problem(0, (1, 0.3, 5)), zeros=0, max_iterations=2)
+        solved(*problem(0, (1, 0.3, 5)), pseudo_counts=0, max_iterations=2)

@@ -16,62 +16,64 @@ from sfftcore.sfft.kernel import Model
 
 
 @dataclass(frozen=True)
-class Shelf:
+class RingBasis:
     """All the shapes of one ring, and all the waves that they may take."""
 
-    variance: Array  # [y, x]: the usual one of the ring's pixels, and 0 elsewhere.
+    variance: Array  # [y, x]: the default one of the ring's pixels, and 0 elsewhere.
     shapes: Array  # [shape, y, x]
     gains: Array  # [shape]: the chi-squared by which it would change the scene.
     waves: Waves
 
 
 @dataclass(frozen=True)
-class Library:
-    """Shelf n has two groups of terms, each with one prior: 2 n for the flat wave, 2 n + 1 for the rest."""
+class TermPool:
+    """Ring n has two groups of terms, each with one prior: 2 n for the flat wave, 2 n + 1 for the rest."""
 
     model: Model
-    shelves: list[Shelf]  # The scale first, and then the rings from the centre outwards.
+    bases: list[RingBasis]  # The scale first, and then the rings from the centre outwards.
 
     @classmethod
-    def of(cls, scene: Scene, model: Model) -> "Library":
+    def of(cls, scene: Scene, model: Model) -> "TermPool":
         scale = np.pad([[PARAMETERS.scale_sigma]], scene.reach).astype(np.float32)
-        shelves = [
-            Shelf(scale**2, scale[None], np.array([np.inf]), Waves.of(model.scale or model.basis))
+        bases = [
+            RingBasis(
+                scale**2, scale[None], np.array([np.inf]), Waves.of(model.scale or model.basis)
+            )
         ]
         varying, flat = Waves.of(model.basis), Waves.of(Basis.polynomial(0, model.basis.shape))
-        autocorrelation, variance = _autocorrelation(scene), usual_variance(scene)
+        autocorrelation, variance = _autocorrelation(scene), default_variance(scene)
         # Rings are numbered from the half-width, so that none straddles it.
         radius = measure.radii(variance.shape).clip(1) / (model.half_width + 0.5)
         numbers = np.ceil(np.log(radius) / np.log(PARAMETERS.ring_ratio))
         for number in np.unique(numbers[variance > 0]):
             on_ring = variance * (numbers == number)
             shapes, gains = _shapes(on_ring, autocorrelation, scene.backend)
-            shelves.append(Shelf(on_ring, shapes, gains, varying if number <= 0 else flat))
-        return cls(model, shelves)
+            bases.append(RingBasis(on_ring, shapes, gains, varying if number <= 0 else flat))
+        return cls(model, bases)
 
     @property
     def group_count(self) -> int:
-        return 2 * len(self.shelves)
+        return 2 * len(self.bases)
 
     def best_terms(self, variances: Array, count: int) -> tuple[Terms, list[Array]]:
         """The scale's terms, and up to `count` others: those that would change the chi-squared most.
 
-        `variances` are the groups' priors, as multiples of the usual ones. Also returns, for each shelf,
+        `variances` are the groups' priors, as multiples of the default ones. Also returns, for each ring,
         which shapes have a term.
         """
-        groups, gains = [], []  # For each shelf: [wave], and [shape, wave].
-        for n, shelf in enumerate(self.shelves):
-            groups.append(2 * n + np.arange(len(shelf.waves.variances)).clip(max=1))
-            gains.append(np.outer(shelf.gains, shelf.waves.variances * variances[groups[-1]]))
+        groups, gains = [], []  # For each ring: [wave], and [shape, wave].
+        for n, ring in enumerate(self.bases):
+            groups.append(2 * n + np.arange(len(ring.waves.variances)).clip(max=1))
+            gains.append(np.outer(ring.gains, ring.waves.variances * variances[groups[-1]]))
         best = np.sort(np.concatenate([each.ravel() for each in gains[1:]]))[-count:]
         # Mirror images among the terms gain alike, but for rounding. They are left out together.
         least_gain = max(1.001 * best[0], 1)
         rings, used = [], []
-        for shelf, of_waves, gain in zip(self.shelves, groups, gains, strict=True):
+        for ring, of_waves, gain in zip(self.bases, groups, gains, strict=True):
             shapes, waves = np.nonzero(gain > least_gain)
             kept, shapes = np.unique(shapes, return_inverse=True)
             if len(kept):
-                rings.append(Ring(shelf.shapes[kept], shelf.waves, shapes, waves, of_waves[waves]))
+                rings.append(Ring(ring.shapes[kept], ring.waves, shapes, waves, of_waves[waves]))
             used.append(gain[:, 0] > least_gain)
         return Terms(self.model, rings), used
 
@@ -79,13 +81,14 @@ class Library:
         """As `Terms.flux_variance`, for the shapes that were not `used`: all of their priors remain.
 
         That is the variance which the rings' pixels give, each on its own, less that of the used shapes.
+        The central pixel is left out of both, because the fitted scale has taken up its error.
         """
         of_pixels, of_used = np.zeros(scene.point.shape), np.zeros(scene.point.size)
-        for shelf, kept, prior in list(zip(self.shelves, used, variances[::2], strict=True))[1:]:
-            of_pixels += prior * shelf.variance
+        for ring, kept, prior in list(zip(self.bases, used, variances[::2], strict=True))[1:]:
+            of_pixels += prior * ring.variance
             if kept.any():
-                shapes = shelf.shapes[kept]
-                shapes[:, scene.reach, scene.reach] = 0  # The scale has made up for this pixel.
+                shapes = ring.shapes[kept]
+                shapes[:, scene.reach, scene.reach] = 0
                 squares = (flux_responses(shapes, scene) ** 2).sum(axis=0)
                 of_used += prior * scene.backend.to_host(squares)
         of_pixels[scene.reach, scene.reach] = 0
@@ -93,8 +96,8 @@ class Library:
         return (of_rings - of_used).reshape(scene.point.shape).clip(0)
 
 
-def usual_variance(scene: Scene) -> Array:
-    """A stamp of the variance that each pixel of a kernel usually has, out to the scene's reach.
+def default_variance(scene: Scene) -> Array:
+    """A stamp of the variance that each pixel of a kernel has by default, out to the scene's reach.
 
     variance = centre_sigma^2 / (1 + radius^2 / fwhm^2)^(radial_power / 2)
     """
@@ -106,8 +109,9 @@ def usual_variance(scene: Scene) -> Array:
 def _autocorrelation(scene: Scene) -> Array:
     """Of the reference's sources, in sigmas: a stamp of sums over the frame, to twice the reach."""
     on_sources = (scene.structure > 0) & sliding.maximum(scene.usable, 5)
-    # A wide shape puts a core's light on the pixels around it, which lack the core's photon noise.
-    light = scene.reference * on_sources / np.sqrt(np.minimum(scene.variance, 4))
+    light = (
+        scene.reference * on_sources / np.sqrt(scene.variance.clip(max=PARAMETERS.ranking_variance))
+    )
     return stats.autocovariance(light, np.ones(light.shape, bool), 2 * scene.reach) * light.size
 
 
