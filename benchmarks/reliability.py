@@ -77,6 +77,12 @@ class Labelled:
         return reliability.evidence(self.peaks, self.peaks["snr"] / self.searched.tail_sigma, 0)
 
     @property
+    def counts_in_fit(self) -> Array:
+        """A real source that is saturated, or is cut by the frame's edge, should be flagged all the same."""
+        cut = self.real & (self.peaks["edge"] > 0.3)
+        return (self.vetoes == 0) & (self.peaks["saturated"] < 0.3) & ~cut
+
+    @property
     def judged(self) -> reliability.Assessment:
         settings = in_memory({}).detect
         snr = self.peaks["snr"]
@@ -135,7 +141,7 @@ def fitted(pairs: list[Labelled]) -> reliability.Weights:
     start = np.array([START[flag][name] for flag, name in keys], float)
     width = np.array([1e-3 if key in FIXED else PRIOR_WIDTH for key in keys]) * abs(start)
     width += [0.5 * (name == "one" and (flag, name) not in FIXED) for flag, name in keys]
-    used = np.concatenate([(each.vetoes == 0) & (each.peaks["saturated"] < 0.3) for each in pairs])
+    used = np.concatenate([each.counts_in_fit for each in pairs])
     real, measures = (
         np.concatenate([each.real for each in pairs])[used],
         [p.measures for p in pairs],

@@ -25,9 +25,9 @@ Weights = Mapping[Flag, Mapping[str, float]]
 # Fitted by benchmarks/reliability.py on simulated surveys with the defects that mosaics have.
 WEIGHTS: Weights = {
     Flag.MARGINAL: {"one": -1, "noise": 1, "hole": 1},
-    Flag.SHARP: {"one": -2.9, "defect": 0.48, "blur": 37, "confirmed": -1},
+    Flag.SHARP: {"one": -3, "defect": 0.47, "blur": 37, "confirmed": -1},
     Flag.REJECTED: {
-        "one": -4.5,
+        "one": -4.6,
         "lost": 5.6,
         "defect": 0.19,
         "misfit": 3.8,
@@ -36,14 +36,14 @@ WEIGHTS: Weights = {
     },
     Flag.DITHER_PATTERN: {"one": -4.5, "repeats": 2.1, "confirmed": -1},
     Flag.BROAD: {"one": -2, "broad": 0.5, "blur": 8, "strength": -2},
-    Flag.NOISY: {"one": -8.5, "misfit": 6.6, "blur": 8, "uncancelled": 6},
-    Flag.DIPOLE: {"one": -7.2, "dipole": 19},
-    Flag.MOVING: {"one": -8.2, "partner": 2.4},
-    Flag.STREAK: {"one": -4.6, "streak": 18},
-    Flag.ECHO: {"one": 7.2, "sidelobe": 3.7},
-    Flag.BRIGHT_STAR: {"one": 1.9, "systematic": 2, "strength": -3.8, "blur": 26},
-    Flag.DIP: {"one": -8, "hole": 3.3},
-    Flag.EDGE: {"one": -5.6, "edge": 10, "missing": 30, "strength": -1.5},
+    Flag.NOISY: {"one": -8.6, "misfit": 6.5, "blur": 8, "uncancelled": 6},
+    Flag.DIPOLE: {"one": -8.2, "dipole": 18},
+    Flag.MOVING: {"one": -8.7, "partner": 2.4},
+    Flag.STREAK: {"one": -4.9, "streak": 18},
+    Flag.ECHO: {"one": 7.1, "sidelobe": 3.8},
+    Flag.BRIGHT_STAR: {"one": 1.8, "systematic": 2, "strength": -3.8, "blur": 26},
+    Flag.DIP: {"one": -8.6, "hole": 3.2},
+    Flag.EDGE: {"one": -3.8, "edge": 31, "missing": 27, "strength": -1.5},
     Flag.SATURATED: {"one": -8, "saturated": 16},
 }
 # Real changes above 3 sigma in an area of one FWHM squared; their number falls as 1 / significance.
