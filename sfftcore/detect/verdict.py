@@ -21,9 +21,9 @@ VOTERS, VOTE_PIXELS = 6, 256  # A cell fails if all but one of its nearest sourc
 MAX_SHIFT = 0.3  # Pixels. Past this the residuals are blamed on it.
 MAX_SCATTER = 2  # Of the score over its noise model, in most of a cell or in the whole pair.
 DOUBTFUL_NOISE = 1.5  # Between measured and expected noise. Correlation alone gives up to 1.2.
-# The stack's rings, in sigmas: noise gives 1 +- 0.1. Below the second number, a share of the sources'
-# flux, they are what sampling leaves of very bright stars.
-MAX_RINGS, MAX_RING_SHARE = 1.8, 0.001
+MAX_RINGS = 1.8  # Of the stack, in sigmas. Noise gives 1 +- 0.1.
+# As a share of their flux, the rings that sampling leaves of very bright stars: always, and per aliasing.
+RING_SHARE, ALIASED_RING_SHARE = 0.001, 0.02
 NOTABLE_CHANGE, CLEAR_SIGMA, MANY_HIDDEN = 0.05, 5, 3
 REGION_PROBLEMS = {
     "residuals": "sources do not cancel",
@@ -139,7 +139,8 @@ def judge(
             f"In {max(failed_share, 0.01):.0%} of the pixels {problems}. "
             f"DQ marks them. {' '.join(remedies.get(n, 'Check the error maps.') for n in names)}"
         )
-    if stack and stack.rings > MAX_RINGS and stack.ring_share > MAX_RING_SHARE:
+    of_sampling = RING_SHARE + ALIASED_RING_SHARE * record.psf_aliasing
+    if stack and stack.rings > MAX_RINGS and stack.ring_share > of_sampling:
         doubts.append(
             f"The {len(stack.sources)} brightest constant sources all leave the same pattern around them, "
             f"at {stack.rings:.1f} times the noise (limit {MAX_RINGS:g}). It can pass for a change beside "
