@@ -43,6 +43,7 @@ class Parameters:
     structure_power: float = 3  # Above this, both epochs show fine detail.
     misfit_power: float = 2  # Above this, a residual counts as noise.
     misfit_in_fwhm: float = 0.7  # The sigma of the Gaussian in which that power is averaged.
+    turning_error: float = 2  # Of the wide part, in a mosaic of several rolls.
     # Undersampling errs in proportion to a source. The filter suits one whose peak has so many sigmas.
     bright_sigma: float = 100
 

@@ -36,6 +36,7 @@ class Scene:
     # A stamp of the size of `point`: the covariance of the reference's noise, for a `variance` of 1.
     reference_noise: Array
     fwhm: float
+    several_rolls: bool  # Whether either epoch is a mosaic of them.
     backend: Backend
 
     @property
@@ -103,6 +104,7 @@ def scene_of(pair: Pair, filters: Filters, mask: Array, reach: int, backend: Bac
         wide_point,
         covariance,
         fwhm,
+        any(len(frame.record.rolls) > 1 for frame in (pair.reference, pair.science)),
         backend,
     )
 

@@ -12,7 +12,7 @@ from sfftcore.kernel.fitted import Fit
 from sfftcore.kernel.parameters import PARAMETERS
 from sfftcore.kernel.scene import Scene
 from sfftcore.kernel.termpool import TermPool, default_variance
-from sfftcore.kernel.terms import Terms
+from sfftcore.kernel.terms import Terms, flux_responses
 from sfftcore.settings import KernelSettings
 from sfftcore.sfft.evidence import Priors, solve_by_evidence
 from sfftcore.sfft.kernel import Kernel, Model
@@ -68,6 +68,8 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     strength = default_strength / terms.mean_variance(posterior.variances)
     flux_variance = terms.flux_variance(posterior.covariance(len(terms)), scene, x, y)
     flux_variance += pool.flux_variance(used, variances, scene)
+    if scene.several_rolls:
+        flux_variance += _turning_variance(wings, scene)
     return replace(
         fit,
         kernel=kernel.times(scene.scale),
@@ -133,6 +135,18 @@ def _priors(terms: Terms, variances: Array, changes: Changes, learn: bool) -> Pr
         np.r_[variances, changes.largest**2],
         np.r_[counts, np.full(points, PARAMETERS.change_pseudo_counts)],
     )
+
+
+def _turning_variance(wings: Array, scene: Scene) -> Array:
+    """As `Terms.flux_variance`, for a mosaic of several rolls.
+
+    The mirror's speckles turn with the roll, and the wide part is one compromise for the whole frame. So
+    it can be wrong by its own size, where its own speckles lie.
+    """
+    halo = wings.astype(np.float32)
+    halo[scene.reach, scene.reach] = 0
+    flux = scene.backend.to_host(flux_responses(halo[None], scene)).reshape(halo.shape)
+    return sliding.gaussian((PARAMETERS.turning_error * flux) ** 2, scene.fwhm)
 
 
 def _matched(scene: Scene, kernel: Kernel, wings: Array) -> Array:

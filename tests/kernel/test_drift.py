@@ -78,3 +78,15 @@ def test_each_form_of_the_scale_follows_a_gradient_of_sensitivity(form):
     fit = subtract(Pair(reference, science), kernel={"scale": {"form": form}}).fit
     x, y = pixels(HOSTS)
     assert fit.kernel.at(x, y).sum(axis=(1, 2)) == pytest.approx(1 + 1e-4 * x, abs=0.003)
+
+
+def test_in_a_mosaic_of_two_rolls_the_errors_allow_for_a_wide_part_that_turns():
+    reference = expose(HOSTS, 0, 1)
+    left, right = (expose(HOSTS, roll, 2, drift_nm=DRIFT_NM) for roll in (37, 67))
+    image = np.where(np.arange(CAMERA.shape[1]) < 165, left.image, right.image)
+    variances = []
+    for rolls in [(37, 1)], [(37, 0.65), (67, 0.35)]:
+        science = replace(left, image=image, record=replace(left.record, rolls=rolls))
+        result = subtract(Pair(reference, science))
+        variances.append(result.fit.flux_variance.sum())
+    assert variances[1] > 2 * variances[0] and len(passed(result)) == 0
