@@ -86,7 +86,8 @@ def test_in_a_mosaic_of_two_rolls_the_errors_allow_for_a_wide_part_that_turns():
     image = np.where(np.arange(CAMERA.shape[1]) < 165, left.image, right.image)
     variances = []
     for rolls in [(37, 1)], [(37, 0.65), (67, 0.35)]:
-        science = replace(left, image=image, record=replace(left.record, rolls=rolls))
+        details = replace(left.details, record=replace(left.record, rolls=rolls))
+        science = replace(left, image=image, details=details)
         result = subtract(Pair(reference, science))
         variances.append(result.fit.flux_variance.sum())
     assert variances[1] > 2 * variances[0] and len(passed(result)) == 0
