@@ -58,9 +58,12 @@ class Filters:
     def reference_share(self, pair: Pair, scale: float, size: int, backend: Backend) -> DeviceArray:
         """At each frequency, the reference's share of the noise in science - `scale` x reference."""
         old, new = (
-            backend.xp.abs(transfer(stamp, size, backend)) ** 2 + PASSED**2
+            backend.xp.abs(transfer(stamp, size, backend)) ** 2
             for stamp in (self.on_reference, self.on_science)
         )
+        # As in `maps`, something passes only where neither PSF does.
+        rest = PASSED**2 * backend.xp.exp(-(old + new) / PASSED**2)
+        old, new = old + rest, new + rest
         old = old * (scale * pair.reference.sky_sigma / pair.science.sky_sigma) ** 2
         return old / (old + new)
 

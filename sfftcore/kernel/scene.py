@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
+from scipy import ndimage
 
 from sfftcore import sliding, sources, stats
 from sfftcore.backend import Backend, DeviceArray
@@ -69,7 +71,8 @@ def scene_of(pair: Pair, filters: Filters, mask: Array, reach: int, backend: Bac
     reference, science = (backend.to_host(image / pair.sky_sigma) for image in convolved)
     reference -= sliding.mean(reference, SKY_BOX)
     science -= sliding.mean(science, SKY_BOX)
-    usable = mask & _inside(pair.valid, fwhm)
+    inside = _inside(pair.valid, fwhm)
+    usable = mask & inside
     cores, scale = _cores(reference, science, usable, measure.core(psf, reach), fwhm, backend)
     reference *= np.float32(scale)
 
@@ -86,9 +89,11 @@ def scene_of(pair: Pair, filters: Filters, mask: Array, reach: int, backend: Bac
     wide_point = stamp_of(psf_spectrum * gain, backend)
     wide_point /= np.linalg.norm(measure.core(wide_point, reach))
     share = filters.reference_share(pair, scale, GRID, backend)
-    covariance = measure.core(
-        stamp_of(share * noise.power(GRID, backend) * gain**2, backend), reach
-    )
+    # The share takes both epochs' noise to be alike. A smoother reference has less at high frequencies,
+    # and an allowance for noise that it does not have would drive the kernel without bound there.
+    whole_power = backend.xp.asarray(_mean_power(reference, inside, fwhm))
+    noise_power = backend.xp.minimum(share * noise.power(GRID, backend) * gain**2, whole_power)
+    covariance = measure.core(stamp_of(noise_power, backend), reach)
     if noise is AS_STATED:  # None was measured: there is hardly any sky, or both images are one.
         covariance = 0 * covariance
     structure = _structure(reference, science, variance, fwhm)
@@ -130,6 +135,18 @@ def _weighting(noise: NoiseModel, psf: DeviceArray, aliasing: float, backend: Ba
     aliased = backend.xp.asarray((PARAMETERS.bright_sigma * folded) ** 2)
     power = noise.smooth_power(psf, backend, floor=1) + aliased
     return measure.core(stamp_of(power**-0.5, backend), FILTER_RADIUS) * lag_window(FILTER_RADIUS)
+
+
+def _mean_power(image: Array, inside: Array, fwhm: float) -> Array:
+    """[ky, kx] on the `GRID`: the mean power spectrum of the image's boxes. Unit white noise gives 1.
+
+    Each box fades towards its sides and past `inside`, since a step would have power at every frequency.
+    """
+    fading = sliding.gaussian(inside.astype(np.float32), fwhm) ** 2
+    boxes, windows = (stats.binned(a, GRID, 0).reshape(-1, GRID, GRID) for a in (image, fading))
+    windows = windows * np.outer(*[np.hanning(GRID).astype(np.float32)] * 2)
+    power = (abs(scipy.fft.rfft2(boxes * windows)) ** 2).sum(axis=0) / max((windows**2).sum(), 1)
+    return ndimage.uniform_filter(power, 5, mode=["wrap", "mirror"])
 
 
 def _inside(valid: Array, fwhm: float) -> Array:

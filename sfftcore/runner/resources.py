@@ -5,6 +5,7 @@ from math import ceil, prod
 from typing import Any
 
 from sfftcore.backend import MAX_THREADS
+from sfftcore.kernel.parameters import PARAMETERS
 from sfftcore.settings import KernelSettings
 from sfftcore.sfft.kernel import Model
 from sfftcore.sfft.solver import MAX_DENSE, SMALL_SYSTEM
@@ -66,7 +67,9 @@ def _solver_mb(kernel: KernelSettings, model: Model) -> float:
     if kernel.form == "none":
         return 0
     if kernel.objective == "whitened":
-        return WHITENED_MB
+        # Each spatial function has its value on every pixel of the fit, and a few copies of its stamp.
+        each_function = 2 * PARAMETERS.max_pixels + 4 * functions + 3 * model.side**2
+        return WHITENED_MB + functions * each_function * 8e-6
     blocks = functions * min(functions, 36) * (4 * half_width + 1) ** 2 * 8e-6
     if unknowns <= (MAX_DENSE if kernel.regularization == 0 else SMALL_SYSTEM):
         return blocks + unknowns**2 * 8e-6

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import CAMERA, expose, flux_of, forced, lattice, passed, pixels, subtract
+from helpers import CAMERA, expose, flux_of, forced, galaxies, lattice, passed, pixels, subtract
+from scipy import ndimage
 
 from sfftcore.image import Pair
 from sfftcore.psf import measure
@@ -91,3 +92,15 @@ def test_in_a_mosaic_of_two_rolls_the_errors_allow_for_a_wide_part_that_turns():
         result = subtract(Pair(reference, science))
         variances.append(result.fit.flux_variance.sum())
     assert variances[1] > 2 * variances[0] and len(passed(result)) == 0
+
+
+@pytest.mark.parametrize(("wavelength", "smoothing"), [(5, 0), (2, 1.2)])
+def test_a_reference_without_fine_noise_leaves_the_kernel_calm(wavelength, smoothing):
+    """Either the science's wide PSF takes that noise off in the cross-convolution, or it never had any."""
+    objects = galaxies()
+    reference = expose(objects, 0, 1)
+    image, psf = (ndimage.gaussian_filter(a, smoothing) for a in (reference.image, reference.psf))
+    science = expose(objects, 37, 2, wavelength=wavelength)
+    fit = subtract(Pair(replace(reference, image=image, psf=psf), science)).fit
+    (kernel,) = fit.kernel.at(np.array([128.0]), np.array([120.0]))
+    assert (kernel**2).sum() + (fit.wings**2).sum() < 1.5
