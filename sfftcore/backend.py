@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
@@ -91,7 +92,7 @@ class Backend:
             return
         # Only a few results wait at a time, which bounds memory.
         waiting: deque[Future[Result]] = deque()
-        with _thread_pools().limit(limits=1), ThreadPoolExecutor(self.threads) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(self.threads) as pool:
             for task in tasks:
                 waiting.append(pool.submit(work, task))
                 if len(waiting) > 2 * self.threads:
@@ -103,6 +104,13 @@ class Backend:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Within this, the rounding of linear algebra does not depend on a job's threads."""
+    with _thread_pools().limit(limits=1):
+        yield
 
 
 def usable_cores() -> int:

@@ -40,6 +40,7 @@ WING_RANGE = 0.01, 4  # Of a source's own wings over those.
 OWN_WINGS = 40  # So many of the brightest have theirs measured. Fainter ones follow the last half.
 # The inner radii of the rings in which their size is measured.
 ZONES_IN_FWHM = 2, 4.5, 7, 10, 14, 25
+LONE_PEAK = 3  # Times the next highest in its zone.
 SCATTER_IN_FWHM = 12  # The side of the box in which the map's own scatter is measured.
 
 
@@ -155,11 +156,29 @@ def _wings(found: Array, flux: Array, known: Array, fitter: PointFitter) -> Arra
         usual = source["flux"] ** 2 * measure.core(profile, radius)
         if len(measured) < OWN_WINGS:
             other = cut(known, box, np.nan) + cut(variance, box)
-            measured.append(sizes := _zone_sizes(cut(flux, box), usual, other, zone))
+            residual = cut(flux, box)
+            zone_of_pixels = _without_lone_peaks(zone, residual, fitter.fwhm)
+            measured.append(sizes := _zone_sizes(residual, usual, other, zone_of_pixels))
         else:
             sizes = np.median(measured[OWN_WINGS // 2 :], axis=0)
         add_stamp(variance, usual * sizes[zone.clip(0)], box)
     return variance
+
+
+def _without_lone_peaks(zone: Array, residual: Array, fwhm: float) -> Array:
+    """The `zone` of each pixel, with -1 around a peak that stands far above the rest of its zone.
+
+    A mismatch leaves many speckles. One peak may be a change, which must not raise its own error.
+    """
+    zone, height = zone.copy(), np.nan_to_num(abs(residual))
+    rows, columns = np.indices(zone.shape)
+    for k in range(zone.max() + 1):
+        in_zone = height * (zone == k)
+        y, x = np.unravel_index(in_zone.argmax(), zone.shape)
+        near = np.hypot(columns - x, rows - y) < 1.5 * fwhm
+        if in_zone[y, x] > LONE_PEAK * (in_zone * ~near).max():
+            zone[near] = -1
+    return zone
 
 
 def _zone_sizes(residual: Array, usual: Array, other: Array, zone: Array) -> Array:

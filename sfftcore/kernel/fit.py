@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sfftcore import sliding, sources, stats
-from sfftcore.backend import Backend
+from sfftcore.backend import Backend, one_blas_thread
 from sfftcore.image import Array, Box, Guidance, Pair
 from sfftcore.kernel.crossconvolve import Filters
 from sfftcore.kernel.fitted import Fit
@@ -51,7 +51,8 @@ def fit_kernel(
     reach = min(round(PARAMETERS.reach_in_fwhm * fwhm), PARAMETERS.max_reach)
     scene = scene_of(pair, filters, mask, max(reach, model.half_width), backend)
     fit = replace(fit, kernel=Kernel.identity(model), filters=filters)
-    fit = fit_whitened(fit, scene, model, settings)
+    with one_blas_thread():
+        fit = fit_whitened(fit, scene, model, settings)
     fit = replace(fit, kernel=_with_background(fit.kernel, convolved, pair.valid))
     return _described(fit, mask, fwhm)
 

@@ -12,7 +12,7 @@ import numpy as np
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.image import Array
 
-CHUNK = 2048  # Pixels that are worked on together.
+CONVOLVED_CHUNK, SUMMED_CHUNK = 256, 4096  # Pixels that are worked on together.
 RIDGE = 1e-5  # Of the diagonal. It is above float32's rounding, so the matrix stays positive.
 
 
@@ -44,11 +44,11 @@ def convolved_at(image: Array, x: Array, y: Array, shapes: Array, backend: Backe
     centres = xp.asarray((y + reach) * width + (x + reach))
     values = xp.asarray(shapes[:, rows, columns], np.float32)
     pixels = xp.asarray(padded.ravel(), np.float32)
-    parts = [
-        values @ pixels.take(steps[:, None] + centres[start : start + CHUNK // 8])
-        for start in range(0, len(x), CHUNK // 8)
-    ]
-    return xp.concatenate(parts, axis=1)
+
+    def on_chunk(start: int) -> DeviceArray:
+        return values @ pixels.take(steps[:, None] + centres[start : start + CONVOLVED_CHUNK])
+
+    return xp.concatenate(list(backend.map(on_chunk, range(0, len(x), CONVOLVED_CHUNK))), axis=1)
 
 
 def weighted_equations(
@@ -65,12 +65,16 @@ def weighted_equations(
     xp = backend.xp
     blocks = [*terms, xp.asarray(data[None], np.float32)]
     weights = xp.asarray(1 / sigma, np.float32)
-    count = sum(len(block) for block in blocks)
-    products = xp.zeros((count, count))
-    for start in range(0, len(data), 2 * CHUNK):
-        pixels = slice(start, start + 2 * CHUNK)
+
+    def on_chunk(start: int) -> DeviceArray:
+        pixels = slice(start, start + SUMMED_CHUNK)
         rows = xp.concatenate([block[:, pixels] for block in blocks])
         rows *= weights[pixels]
-        products += rows @ rows.T
+        return rows @ rows.T
+
+    count = sum(len(block) for block in blocks)
+    products = xp.zeros((count, count))
+    for part in backend.map(on_chunk, range(0, len(data), SUMMED_CHUNK)):
+        products += part
     matrix = products[:-1, :-1]
     return Equations(matrix + xp.diag(RIDGE * xp.diag(matrix)), products[:-1, -1].copy())

@@ -57,3 +57,15 @@ def test_nuclei_that_brighten_together_pass_or_else_are_spoken_of(count, passing
     remarks = verdict.remarks(result.record, [], result.small["CONSTANT"])
     assert len(passed(result)) >= passing
     assert any("true variables" in text for text in remarks) == spoken_of
+
+
+def test_a_change_on_a_stars_first_ring_does_not_raise_its_own_error():
+    stars = [Object(*place, 1400) for place in lattice(1.5)]
+    new = Object(stars[12].east + 0.135, stars[12].north, 100)
+    with_it, without = (
+        subtract(Pair(expose(stars, 0, 1), expose(stars + added, 37, 2))) for added in ([new], [])
+    )
+    x, y = np.rint(pixels([new])).astype(int).ravel()
+    # Its own photons add about a third.
+    assert with_it.planes["FLUX_ERR"][y, x] < 2 * without.planes["FLUX_ERR"][y, x]
+    assert len(passed(with_it)) == 1
