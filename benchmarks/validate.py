@@ -412,25 +412,30 @@ def real_survey(folder, name, epochs=None):
 
 
 def lensed_star(folder, passed):
-    """Its rows; and its curve's rms about a cubic in time, over the fading and over the errors."""
+    """Its rows; its curve's rms about a cubic in time, over the fading; and about a quartic, over the errors.
+
+    The cubic is the customary measure, but cannot follow the peak to within the errors.
+    """
     apart = np.hypot(*tangent_plane(passed["ra"].data, passed["dec"].data, *LENSED_STAR))
     names = passed["name"][apart < 1.5]
     curve = sfftcore.read_light_curve(folder / "bulge/results/main/photometry.ecsv", names[0])
     days, flux = curve["time"].data - curve["time"].mean(), curve["flux"].data
     # The baseline's error is common to all points, so the cubic takes it up.
     error = np.sqrt(curve["fluxerr"].data ** 2 - curve["baseline_err"].data ** 2)
-    smooth = np.polyval(np.polyfit(days, flux, 3), days)
-    scatter, pull = (
-        np.sqrt((((flux - smooth) / unit) ** 2).sum() / (len(flux) - 4))
-        for unit in (np.ptp(smooth), error)
-    )
+    cubic, quartic = (np.polyval(np.polyfit(days, flux, degree), days) for degree in (3, 4))
+    scatter = np.sqrt(((flux - cubic) ** 2).sum() / (len(flux) - 4)) / np.ptp(cubic)
+    pull = np.sqrt((((flux - quartic) / error) ** 2).sum() / (len(flux) - 5))
     return len(names), scatter, pull
 
 
 def bulge(folder, _):
     """a microlensing event in a crowded field, from the ground"""
     rows, scatter, pull = lensed_star(folder, real_survey(folder, "bulge"))
-    header = "rows", "rms about a cubic in time, over the fading", "the same over the errors"
+    header = (
+        "rows",
+        "rms about a cubic in time, over the fading",
+        "about a quartic, over the errors",
+    )
     print_table("The lensed star", header, [(rows, f"{scatter:.1%}", f"{pull:.2f}")])
     shares = []
     for path in sorted((folder / "bulge").glob("results/*/*/pairs/*/difference.fits")):

@@ -19,7 +19,7 @@ COMMON = {
     "flux pull": (0.7, 1.4),
     "constant sources listed": (0.9, 1),
     "rms snr, below 1000 nJy": (0.75, 1.25),
-    "rms snr, brighter galaxies": (0.6, 1.4),
+    "rms snr, brighter galaxies": (0.5, 1.5),  # Some 17 of them give an rms to 17%.
     # Ten stars tell little against the prior, which is that of real mosaics and twice their error.
     "rms snr, brighter stars": (0.25, 1.5),
     "constant, called variable": (0, 0),

@@ -34,7 +34,8 @@ TARGETS = {
     # Of about 300 defects. A faint cosmic ray in one exposure has the shape of this PSF.
     # The changes come to 6.4 sigma, so 86% of the 28 should pass, give or take 7%.
     "hot_pixels": {"false": (0, 6), "completeness": (0.7, 1)},
-    "persistence": {"false": (0, 1), "lost": (0, 1)},
+    # Of some 40 images of afterglows, two pass on average: the others of their pattern are too faint.
+    "persistence": {"false": (0, 5), "lost": (0, 1)},
 }
 
 
