@@ -49,9 +49,9 @@ def fit_kernel(
         return _described(fit, mask, fwhm)
     filters = filters.whitened(pair, backend)
     reach = min(round(PARAMETERS.reach_in_fwhm * fwhm), PARAMETERS.max_reach)
-    scene = scene_of(pair, filters, mask, max(reach, model.half_width), backend)
     fit = replace(fit, kernel=Kernel.identity(model), filters=filters)
     with one_blas_thread():
+        scene = scene_of(pair, filters, mask, max(reach, model.half_width), backend)
         fit = fit_whitened(fit, scene, model, settings)
     fit = replace(fit, kernel=_with_background(fit.kernel, convolved, pair.valid))
     return _described(fit, mask, fwhm)

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from helpers import CAMERA, expose, flux_of, forced, galaxies, lattice, passed, pixels, subtract
 from scipy import ndimage
+from threadpoolctl import threadpool_limits
 
+from sfftcore import backend
 from sfftcore.image import Pair
 from sfftcore.psf import measure
 from sfftcore.simulate.scene import Object
@@ -104,3 +106,11 @@ def test_a_reference_without_fine_noise_leaves_the_kernel_calm(wavelength, smoot
     fit = subtract(Pair(replace(reference, image=image, psf=psf), science)).fit
     (kernel,) = fit.kernel.at(np.array([128.0]), np.array([120.0]))
     assert (kernel**2).sum() + (fit.wings**2).sum() < 1.5
+
+
+def test_the_kernel_does_not_depend_on_the_number_of_threads():
+    pair, kernels = drifted(), []
+    for threads in 1, 2:
+        with threadpool_limits(threads):
+            kernels.append(subtract(pair, device=backend.cpu(threads)).fit.kernel.pixels)
+    np.testing.assert_array_equal(*kernels)
