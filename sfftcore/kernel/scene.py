@@ -145,8 +145,8 @@ def _mean_power(image: Array, inside: Array, fwhm: float) -> Array:
     fading = sliding.gaussian(inside.astype(np.float32), fwhm) ** 2
     boxes, windows = (stats.binned(a, GRID, 0).reshape(-1, GRID, GRID) for a in (image, fading))
     windows = windows * np.outer(*[np.hanning(GRID).astype(np.float32)] * 2)
-    power = (abs(scipy.fft.rfft2(boxes * windows)) ** 2).sum(axis=0) / max((windows**2).sum(), 1)
-    return ndimage.uniform_filter(power, 5, mode=["wrap", "mirror"])
+    power = (abs(scipy.fft.fft2(boxes * windows)) ** 2).sum(axis=0) / max((windows**2).sum(), 1)
+    return ndimage.uniform_filter(power, 5, mode="wrap")[:, : GRID // 2 + 1]
 
 
 def _inside(valid: Array, fwhm: float) -> Array:
