@@ -55,7 +55,7 @@ def test_nuclei_that_brighten_together_pass_or_else_are_spoken_of(count, passing
     later = [replace(each, flux_njy=198) for each in nuclei[:count]] + nuclei[count:]
     result = subtract(Pair(expose(hosts + nuclei, 0, 1), expose(hosts + later, 37, 2)))
     remarks = verdict.remarks(result.record, [], result.small["CONSTANT"])
-    assert len(passed(result)) >= passing
+    assert len(passed(result)) == passing
     assert any("true variables" in text for text in remarks) == spoken_of
 
 
