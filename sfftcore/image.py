@@ -266,6 +266,12 @@ class Pair:
         return len({self.reference.record.bandpass, self.science.record.bandpass} - {""}) > 1
 
     @property
+    def nominal_scale(self) -> bool:
+        """Whether there is no reason to expect the same fluxes in both epochs."""
+        frames = self.reference, self.science
+        return self.two_filters or any(frame.record.nominal_calibration for frame in frames)
+
+    @property
     def sky_sigma(self) -> float:
         """The sky noise of the difference."""
         return float(np.hypot(self.reference.sky_sigma, self.science.sky_sigma))

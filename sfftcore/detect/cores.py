@@ -32,7 +32,7 @@ class Parameters:
     psf_error: float = 0.03  # Of a change: by this its shape departs from the PSF's.
     outliers: float = 0.01  # The share that is neither, such as a star beside a supernova.
 
-    # Sources are alike within these, and still count for the second number if they are not.
+    # How alike two sources are: a Gaussian's sigma in each property, and a weight added at any distance.
     distance_pixels: tuple[float, float] = 200, 0.2
     flux_dex: tuple[float, float] = 0.5, 0.1
     sharpness: tuple[float, float] = 0.15, 0.2
@@ -92,6 +92,7 @@ def fit_cores(
     support = _support(residual @ EVEN.T, EVEN @ noise @ EVEN.T, mismatch, if_variable, variable)
     found["fraction"] = _posterior_mean(support @ likeness, prior)
 
+    # A shift of t pixels changes a core by about the fraction t, so it takes the same prior.
     slope = np.gradient(fitter.response, axis=1)[middle, middle - step] * peak
     slopes = residual @ ODD.T
     if_moved = _round(abs(slopes).max(axis=1))

@@ -106,13 +106,10 @@ def detect(
     quality[failed] |= DQ.BAD_REGION
     scale, shared = subtraction.fit.scale, np.sort(np.pad(constant["shared"], 3))[-3]
     # Either epoch may be to blame for a scale that is not 1, unless it was never expected to be.
-    nominal = pair.two_filters or any(
-        f.record.nominal_calibration for f in (pair.reference, pair.science)
-    )
     errors = (
         covariance.sum() ** 0.5,
         pair.science.record.psf_wing_error,
-        (not nominal) * (scale - 1) / 2,
+        (not pair.nominal_scale) * (scale - 1) / 2,
     )
     plain = stats.sample((found.residual / sigma)[sky & (sigma * excess < 1.1 * filtered.error)])
     tails = np.quantile(plain, [TAIL, 1 - TAIL]) if plain.size > 10 / TAIL else np.zeros(1)
@@ -170,6 +167,7 @@ def _psf_covariance(subtraction: Subtraction, filtered: Score) -> Array:
     record, (rows, columns) = subtraction.pair.science.record, subtraction.pair.shape
     covariance = np.array(record.psf_covariance or refine.prior_covariance(record.psf_error))
     (kernel,) = subtraction.fit.kernel.at(np.array([columns / 2]), np.array([rows / 2]))
+    kernel = subtraction.fit.with_wings(kernel)
     core = measure.core(filtered.templates.fitter.psf, len(kernel))
     psf, gain = (abs(np.fft.fft2(each, core.shape)) for each in (core, kernel))
     lost = 1 - np.average(gain, weights=psf**2) / gain[0, 0]

@@ -114,8 +114,13 @@ def residual_variance(score: Score, fit: Fit, expected: float) -> tuple[Array, A
     shift = stats.enlarged(found["shift"][nearest], step, flux.shape)
     # On blank sky the structure is the images' own noise, which leaves no residual.
     power = np.maximum(structure**2 - 3 * error**2, 0)
-    of_cores = 2 * fraction**2 * power + (shift * np.hypot(*np.gradient(constant))) ** 2
-    return of_kernel + of_cores + of_wings, found
+    of_shifts = (shift * np.hypot(*np.gradient(constant))) ** 2
+    return of_kernel + mismatch_variance(fraction, power) + of_shifts + of_wings, found
+
+
+def mismatch_variance(fraction: Array, squared_core: Array) -> Array:
+    """The first term of the equation at the top."""
+    return 2 * fraction**2 * squared_core
 
 
 def _kernel_variance(found: Array, fit: Fit, shape: tuple[int, ...]) -> Array:
@@ -190,7 +195,8 @@ def _zone_sizes(residual: Array, usual: Array, other: Array, zone: Array) -> Arr
             own = usual[tells]
             weights = own**2 / (1 + (own / own.mean() / 4) ** 2)
             size = stats.weighted_quantile(needed[tells] / own, weights, 0.75)
-            # What exceeds the usual wings only far from the source is a neighbour's light.
+            # What exceeds the usual wings only far from the source is a neighbour's light. So an outer
+            # zone is held to the larger of 1 and the size of the zone inside it.
             sizes[k:] = min(size, max(sizes[k], 1)) if k else size
     return sizes.clip(*np.square(WING_RANGE))
 

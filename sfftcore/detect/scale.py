@@ -19,10 +19,8 @@ def point_scale(fit: Fit, fitter: PointFitter, constant: Array) -> float:
     # Without cross-convolution, the kernel turns another PSF into the fitter's.
     if not len(constant) or fit.filters.on_science.size == 1:
         return fit.scale
-    kernel = fit.kernel.at(constant["x"], constant["y"]).mean(axis=0)
+    kernel = fit.with_wings(fit.kernel.at(constant["x"], constant["y"]).mean(axis=0))
     matched = signal.fftconvolve(fitter.response, kernel, "same")
-    if fit.wings is not None:
-        matched += signal.fftconvolve(fitter.response, fit.wings, "same")
     star = np.zeros(1, SOURCES)
     star["x"] = star["y"] = len(matched) // 2
     star["flux"], star["flux_err"] = 1, 1 / BRIGHT_SIGMA

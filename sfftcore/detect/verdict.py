@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from sfftcore import stats
 from sfftcore.detect.cores import STARLIKE
+from sfftcore.detect.residuals import mismatch_variance
 from sfftcore.detect.stack import Stack
 from sfftcore.image import Array, Box
 from sfftcore.records import DifferenceRecord, EpochRecord
@@ -22,8 +23,10 @@ MAX_SHIFT = 0.3  # Pixels. Past this the residuals are blamed on it.
 MAX_SCATTER = 2  # Of the score over its noise model, in most of a cell or in the whole pair.
 DOUBTFUL_NOISE = 1.5  # Between measured and expected noise. Correlation alone gives up to 1.2.
 MAX_RINGS = 1.8  # Of the stack, in sigmas. Noise gives 1 +- 0.1.
-# As a share of their flux, the rings that sampling leaves of very bright stars: always, and per aliasing.
-RING_SHARE, ALIASED_RING_SHARE = 0.001, 0.02
+# Resampling leaves rings around very bright stars that no kernel can take off. So the stack's rings
+# count only above this share of the sources' flux,
+RING_SHARE = 0.001
+ALIASED_RING_SHARE = 0.02  # plus this one times the PSF's aliasing.
 NOTABLE_CHANGE, CLEAR_SIGMA, MANY_HIDDEN = 0.05, 5, 3
 REGION_PROBLEMS = {
     "residuals": "sources do not cancel",
@@ -161,7 +164,7 @@ def hidden_changes(constant: Array) -> int:
     """How many `CONSTANT` sources have clearly changed, but by no more than those that are like them."""
     change = abs(constant["change"])
     clear = change > np.maximum(CLEAR_SIGMA * constant["noise"], NOTABLE_CHANGE * constant["flux"])
-    mismatch = np.sqrt(2) * constant["fraction"] * constant["flux"]  # As in `residuals.py`.
+    mismatch = np.sqrt(mismatch_variance(constant["fraction"], constant["flux"] ** 2))
     return int((clear & (change < CLEAR_SIGMA * mismatch)).sum())
 
 

@@ -8,23 +8,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfftcore import sliding, sources, stats
+from sfftcore import sliding, stats
 from sfftcore.fourier import shifted
 from sfftcore.image import Array
+from sfftcore.kernel.cores import peak_positions
 from sfftcore.kernel.parameters import PARAMETERS
-from sfftcore.kernel.scene import Scene, peak_positions
+from sfftcore.kernel.scene import Scene
 from sfftcore.psf import measure
 from sfftcore.sfft.weighted import weighted_equations
 
-RIDGE = 1e-4  # Of the diagonal, for two points that nearly coincide.
+RIDGE = 1e-4  # It keeps a point solvable that nearly coincides with another, or has no pixel.
 
 
 @dataclass(frozen=True)
 class Changes:
     """Only a point's core is a term of the fit.
 
-    If halos were fitted, the model's PSF could stand in for the far wings of every bright star. So those
-    of the changes that an earlier round has accepted are taken off beforehand, as their cores show them.
+    If halos were fitted, the model's PSF could stand in for the far wings of every bright star. So the
+    halo of a change that an earlier round has accepted is subtracted first, scaled by its core.
     """
 
     positions: Array  # [point, x or y]
@@ -35,24 +36,13 @@ class Changes:
     halos: Array
 
 
-def glare(scene: Scene, fitted: Array) -> Array:
-    """[y, x]: the squared light of the bright changes whose cores lie outside the `fitted` pixels.
-
-    No term of the fit takes their rings and spikes off the pixels of their neighbours.
-    """
-    heights = scene.point_heights(scene.science - scene.reference)
-    significance = abs(heights) / np.sqrt(scene.variance)
-    x, y = sources.peaks(significance, PARAMETERS.core_sigma, int(scene.fwhm))
-    squares = np.zeros(heights.shape, np.float32)
-    squares[y, x] = heights[y, x] ** 2 * ~sliding.maximum(fitted, 3)[y, x]
-    return scene.filtered(squares, sliding.maximum(scene.wide_point**2, 3))
-
-
 class ChangeFinder:
-    """Proposes `Changes` on the pixels `x`, `y` of a scene: up to `most` cores, and as many peaks."""
+    """Proposes `Changes` on the pixels `x`, `y` of a scene: up to `max_new` cores, and as many peaks."""
 
-    def __init__(self, scene: Scene, x: Array, y: Array, most: int) -> None:
-        self.scene, self.x, self.y, self.most = scene, x, y, most
+    def __init__(self, scene: Scene, x: Array, y: Array, max_new: int) -> None:
+        self.scene = scene
+        self.x, self.y = x, y
+        self.max_new = max_new
         self.pixel_numbers = np.full(scene.science.shape, -1, np.int32)
         self.pixel_numbers[y, x] = np.arange(len(x))
         self.fitted = sliding.maximum(self.pixel_numbers >= 0, 3)
@@ -70,7 +60,7 @@ class ChangeFinder:
         significance = abs(scene.point_heights(residual)) / np.sqrt(scene.variance)
         peaks = peak_positions(significance, PARAMETERS.peak_sigma, int(scene.fwhm))
         positions = earlier
-        for more in scene.cores, peaks:
+        for more in scene.cores.positions, peaks:
             positions = np.r_[positions, self._new(more, positions)]
         largest = stats.at(self.largest, *positions.T) + PARAMETERS.core_sigma
         in_core = measure.radii(scene.point.shape) < PARAMETERS.core_in_fwhm * scene.fwhm
@@ -92,7 +82,7 @@ class ChangeFinder:
         """The first of the `positions` that lie in the fit, and apart from those that are `known`."""
         positions = positions[stats.at(self.fitted, *positions.T)]
         distances = np.linalg.norm(positions[:, None] - known, axis=2)
-        return positions[(distances > self.scene.fwhm / 2).all(axis=1)][: self.most]
+        return positions[(distances > self.scene.fwhm / 2).all(axis=1)][: self.max_new]
 
     def _placed(self, stamps: list[Array], positions: Array) -> Array:
         """[stamp, pixel]: each stamp, around the pixel that is nearest to its position."""

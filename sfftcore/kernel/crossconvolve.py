@@ -1,6 +1,7 @@
 """Cross-convolution (equation 20), after filling the pixels that have no data."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,11 @@ WHITENING_FLOOR = 1e-3  # Frequencies that the PSFs pass less of hold more model
 PASSED = 0.01
 FADE = 16  # Pixels past the data within which an image falls to zero.
 HOLE_FILL_BOX = 5  # Holes in both images up to about this size take the mean of their rim.
+
+
+def _unfiltered(psf_power: DeviceArray, xp: Any = np) -> DeviceArray:
+    """The gain with which each frequency goes through unchanged, for the two PSFs' mean power there."""
+    return PASSED * xp.exp(-psf_power / PASSED**2)
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class Filters:
             np.fft.rfft2(wrap(f.psf, (WHITENING_GRID,) * 2)) for f in (pair.science, pair.reference)
         )
         power = sum(abs(each) ** 2 for each in spectra) / 2
-        rest = np.fft.fftshift(np.fft.irfft2(PASSED * np.exp(-power / PASSED**2)))[1:, 1:]
+        rest = np.fft.fftshift(np.fft.irfft2(_unfiltered(power)))[1:, 1:]
         return _with(rest, pair.science.psfs), _with(rest, pair.reference.psfs)
 
     def point_source(self, pair: Pair, backend: Backend) -> Array:
@@ -61,8 +67,7 @@ class Filters:
             backend.xp.abs(transfer(stamp, size, backend)) ** 2
             for stamp in (self.on_reference, self.on_science)
         )
-        # As in `maps`, something passes only where neither PSF does.
-        rest = PASSED**2 * backend.xp.exp(-(old + new) / PASSED**2)
+        rest = _unfiltered((old + new) / 2, backend.xp) ** 2
         old, new = old + rest, new + rest
         old = old * (scale * pair.reference.sky_sigma / pair.science.sky_sigma) ** 2
         return old / (old + new)

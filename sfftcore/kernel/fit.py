@@ -60,13 +60,11 @@ def fit_kernel(
 def _described(fit: Fit, mask: Array, fwhm: float) -> Fit:
     """The fit with its kernel's median sum and shift on the mask."""
     y, x = np.nonzero(mask)
-    kernels = fit.kernel.at(*(each[:: len(x) // KERNEL_SAMPLES + 1] for each in (x, y)))
+    step = len(x) // KERNEL_SAMPLES + 1
+    kernels = np.array([fit.with_wings(each) for each in fit.kernel.at(x[::step], y[::step])])
     # The shift comes from the phase at a frequency of a star's core, which no halo can move.
     frequency = 1 / fwhm
-    gains = _gains(kernels, frequency)
-    if fit.wings is not None:
-        gains += _gains(fit.wings[None], frequency)
-    shifts = np.hypot(*np.angle(gains)) / frequency
+    shifts = np.hypot(*np.angle(_gains(kernels, frequency))) / frequency
     scale = np.median(kernels.sum(axis=(1, 2)))
     return replace(fit, scale=float(scale), offset_pixels=float(np.median(shifts)))
 

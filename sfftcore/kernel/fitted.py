@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from sfftcore.image import Array
 from sfftcore.kernel.crossconvolve import Filters
+from sfftcore.psf import measure
 from sfftcore.sfft.kernel import Kernel
 from sfftcore.tiles import Tile, Tiling
 
@@ -37,6 +38,13 @@ class Fit:
     scale: float = 1  # The kernel's median sum on the fit mask,
     offset_pixels: float = 0  # and how far it moves the reference there.
     stars: list[StarKernel] = field(default_factory=list)
+
+    def with_wings(self, compact: Array) -> Array:
+        """The stamp of the whole kernel, from a stamp of its `compact` part."""
+        if self.wings is None:
+            return compact
+        reach = max(len(compact), len(self.wings)) // 2
+        return measure.core(compact, reach) + measure.core(self.wings, reach)
 
 
 @dataclass(frozen=True)

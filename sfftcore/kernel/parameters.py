@@ -10,8 +10,9 @@ class Parameters:
     # How far the kernel reaches. A mirror segment's errors scatter light to about 12 FWHM.
     reach_in_fwhm: float = 14
     max_reach: int = 36  # Pixels. Finding a ring's shapes takes the sixth power of its radius.
-    # Shapes are ranked with no pixel's variance above this: they put a core's light on quieter pixels.
-    ranking_variance: float = 4
+    # A shape moves a bright core's light onto quieter pixels. So when the shapes are ranked, a core's
+    # variance counts as at most this multiple of the sky's.
+    max_core_variance: float = 4
     ring_ratio: float = 1.6  # Of a ring's outer radius to its inner one.
 
     # The default prior, which ranks the terms and the pixels. Each ring then learns its own size.
@@ -27,8 +28,12 @@ class Parameters:
     # A pixel counts if a kernel from the default prior would add this share to its variance.
     least_residual: float = 0.05
     max_glare: float = 0.1  # It does not if a change outside the fit adds this share.
-    max_changes: int = 60  # New cores in a round, and as many new peaks.
-    accepted_share: float = 0.5  # A point has changed if the data decide this share of its flux.
+    max_changes: int = 60  # The cores that each round tries, and as many peaks of the residual.
+    # A source that has varied is left out if its change, times its share of the pixels, is above this.
+    max_pull_on_scale: float = 0.04
+    aperture_in_fwhm: float = 5  # The radius within which its total light is measured.
+    # A point has changed if the data remove this share of the prior variance of its flux.
+    least_measured: float = 0.5
 
     # See `Priors`. With n of them, a lone term needs about sqrt(4 n + 2) sigmas to stay in the fit.
     kernel_pseudo_counts: float = 2
@@ -43,8 +48,7 @@ class Parameters:
     structure_power: float = 3  # Above this, both epochs show fine detail.
     misfit_power: float = 2  # Above this, a residual counts as noise.
     misfit_in_fwhm: float = 0.7  # The sigma of the Gaussian in which that power is averaged.
-    turning_error: float = 2  # Of the wide part, in a mosaic of several rolls.
-    # Undersampling errs in proportion to a source. The filter suits one whose peak has so many sigmas.
+    # Aliased frequencies are damped as suits a source whose peak has so many sigmas.
     bright_sigma: float = 100
 
 

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from sfftcore import sliding, sources, stats
+from sfftcore import sliding, stats
 from sfftcore.backend import Backend, DeviceArray
 from sfftcore.fourier import convolve, frequencies, lag_window, stamp_of, transfer
 from sfftcore.image import Array, Pair
+from sfftcore.kernel.cores import Cores
 from sfftcore.kernel.crossconvolve import Filters, cross_convolve, fill_missing
 from sfftcore.kernel.parameters import PARAMETERS
 from sfftcore.noise import AS_STATED, NoiseModel, darkest, measure_noise
@@ -17,8 +18,6 @@ from sfftcore.psf import measure
 
 GRID, FILTER_RADIUS = 128, 16  # The side of the filters' FFTs, and the reach of the noise's filter.
 SKY_BOX = 65  # The mean of a box of this side comes off each pixel, and any background with it.
-AGREEING_SOURCES = 5  # So many can show that the calibration is wrong.
-RATIO_SIGMA = 70  # A source of this significance gives its ratio of fluxes to 2%.
 NO_DATA_VARIANCE = 1e6
 
 
@@ -32,9 +31,9 @@ class Scene:
     variance: Array  # [y, x]: of their difference. It is near 1 on blank sky.
     usable: Array  # [y, x]: the pixels that may enter the fit.
     structure: Array  # [y, x]: the local power of the fine detail in both; 0 where it is noise.
-    cores: Array  # [source, x or y] of what both epochs show, the brightest first.
-    point: Array  # The stamp of a point source, out to the kernel's reach. Its squares sum to 1.
-    wide_point: Array  # The same, as far out as the filters know it.
+    cores: Cores
+    reach: int  # The kernel's radius in pixels.
+    wide_point: Array  # The stamp of a point source, as far out as the filters know it.
     # A stamp of the size of `point`: the covariance of the reference's noise, for a `variance` of 1.
     reference_noise: Array
     fwhm: float
@@ -42,8 +41,9 @@ class Scene:
     backend: Backend
 
     @property
-    def reach(self) -> int:
-        return len(self.point) // 2
+    def point(self) -> Array:
+        """The stamp of a point source, out to the kernel's reach. Its squares sum to 1."""
+        return measure.core(self.wide_point, self.reach)
 
     def filtered(self, image: Array, stamp: Array) -> Array:
         return _filtered(image, stamp, self.backend)
@@ -73,7 +73,11 @@ def scene_of(pair: Pair, filters: Filters, mask: Array, reach: int, backend: Bac
     science -= sliding.mean(science, SKY_BOX)
     inside = _inside(pair.valid, fwhm)
     usable = mask & inside
-    cores, scale = _cores(reference, science, usable, measure.core(psf, reach), fwhm, backend)
+    matched = measure.core(psf, reach)[::-1, ::-1]
+    matched /= np.linalg.norm(matched)
+    old, new = (_detail(_filtered(image, matched, backend), fwhm) for image in (reference, science))
+    cores = Cores.of(old, new, usable, fwhm)
+    scale = cores.typical_ratio(pair.nominal_scale)
     reference *= np.float32(scale)
 
     stated = np.hypot(scale * pair.reference.error, pair.science.error) / pair.sky_sigma
@@ -89,36 +93,28 @@ def scene_of(pair: Pair, filters: Filters, mask: Array, reach: int, backend: Bac
     wide_point = stamp_of(psf_spectrum * gain, backend)
     wide_point /= np.linalg.norm(measure.core(wide_point, reach))
     share = filters.reference_share(pair, scale, GRID, backend)
-    # The share takes both epochs' noise to be alike. A smoother reference has less at high frequencies,
-    # and an allowance for noise that it does not have would drive the kernel without bound there.
+    # The reference's noise is capped at its whole measured power. A smoothed reference has less than its
+    # share at high frequencies, and an allowance for more would drive the kernel without bound there.
     whole_power = backend.xp.asarray(_mean_power(reference, inside, fwhm))
     noise_power = backend.xp.minimum(share * noise.power(GRID, backend) * gain**2, whole_power)
     covariance = measure.core(stamp_of(noise_power, backend), reach)
     if noise is AS_STATED:  # None was measured: there is hardly any sky, or both images are one.
         covariance = 0 * covariance
-    structure = _structure(reference, science, variance, fwhm)
     return Scene(
-        reference,
-        science,
-        scale,
-        variance,
-        usable,
-        structure,
-        cores,
-        measure.core(wide_point, reach),
-        wide_point,
-        covariance,
-        fwhm,
-        any(len(frame.record.rolls) > 1 for frame in (pair.reference, pair.science)),
-        backend,
+        reference=reference,
+        science=science,
+        scale=scale,
+        variance=variance,
+        usable=usable,
+        structure=_structure(reference, science, variance, fwhm),
+        cores=cores,
+        reach=reach,
+        wide_point=wide_point,
+        reference_noise=covariance,
+        fwhm=fwhm,
+        several_rolls=any(len(frame.record.rolls) > 1 for frame in (pair.reference, pair.science)),
+        backend=backend,
     )
-
-
-def peak_positions(image: Array, threshold: float, radius: int) -> Array:
-    """[peak, x or y] between the pixels, the highest first. The arguments are `sources.peaks`'s."""
-    x, y = sources.peaks(image, threshold, radius)
-    offsets = sources.tops(stats.stamps(image, x, y, 1), True) - 1
-    return np.column_stack([x, y]) + offsets.T
 
 
 def _filtered(image: Array, stamp: Array, backend: Backend) -> Array:
@@ -153,25 +149,6 @@ def _inside(valid: Array, fwhm: float) -> Array:
     """The valid pixels that are clear of the data's edge, where whitening rings."""
     share = sliding.mean(np.pad(valid, 1).astype(np.float32), 2 * int(2 * fwhm) + 1)
     return valid & (share[1:-1, 1:-1] > 0.85)
-
-
-def _cores(
-    reference: Array, science: Array, usable: Array, psf: Array, fwhm: float, backend: Backend
-) -> tuple[Array, float]:
-    """The peaks that both epochs show, and their typical ratio of science to reference.
-
-    That is 1 if it lies between the quartiles of their ratios, and else the nearer quartile.
-    """
-    matched = psf[::-1, ::-1] / np.linalg.norm(psf)
-    old, new = (_detail(_filtered(image, matched, backend), fwhm) for image in (reference, science))
-    cores = peak_positions(np.minimum(old, new), PARAMETERS.core_sigma, int(1.5 * fwhm))
-    cores = cores[stats.at(usable, *cores.T)]
-    if len(cores) < AGREEING_SOURCES:
-        return cores, 1.0
-    old, new = stats.at(old, *cores.T), stats.at(new, *cores.T)
-    weights = 1 / (1 + (RATIO_SIGMA / np.minimum(old, new)) ** 2)
-    low, high = (stats.weighted_quantile(new / old, weights, share) for share in (0.25, 0.75))
-    return cores, float(np.clip(1, low, high))
 
 
 def _detail(image: Array, fwhm: float) -> Array:

@@ -66,7 +66,8 @@ class TermPool:
             groups.append(2 * n + np.arange(len(ring.waves.variances)).clip(max=1))
             gains.append(np.outer(ring.gains, ring.waves.variances * variances[groups[-1]]))
         best = np.sort(np.concatenate([each.ravel() for each in gains[1:]]))[-count:]
-        # Mirror images among the terms gain alike, but for rounding. They are left out together.
+        # Mirror images among the terms gain alike, but for rounding. A cut just above the weakest gain
+        # drops them together. No term is worth fitting that gains less than 1.
         least_gain = max(1.001 * best[0], 1)
         rings, used = [], []
         for ring, of_waves, gain in zip(self.bases, groups, gains, strict=True):
@@ -78,7 +79,7 @@ class TermPool:
         return Terms(self.model, rings), used
 
     def flux_variance(self, used: list[Array], variances: Array, scene: Scene) -> Array:
-        """As `Terms.flux_variance`, for the shapes that were not `used`: all of their priors remain.
+        """As `Terms.flux_variance`, for the shapes that were not `used`: their flat waves' priors remain.
 
         That is the variance which the rings' pixels give, each on its own, less that of the used shapes.
         The central pixel is left out of both, because the fitted scale has taken up its error.
@@ -109,9 +110,8 @@ def default_variance(scene: Scene) -> Array:
 def _autocorrelation(scene: Scene) -> Array:
     """Of the reference's sources, in sigmas: a stamp of sums over the frame, to twice the reach."""
     on_sources = (scene.structure > 0) & sliding.maximum(scene.usable, 5)
-    light = (
-        scene.reference * on_sources / np.sqrt(scene.variance.clip(max=PARAMETERS.ranking_variance))
-    )
+    sigma = np.sqrt(scene.variance.clip(max=PARAMETERS.max_core_variance))
+    light = scene.reference * on_sources / sigma
     return stats.autocovariance(light, np.ones(light.shape, bool), 2 * scene.reach) * light.size
 
 

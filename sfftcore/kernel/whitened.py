@@ -7,16 +7,20 @@ import numpy as np
 from sfftcore import sliding
 from sfftcore.fourier import convolve
 from sfftcore.image import Array
-from sfftcore.kernel.changes import ChangeFinder, Changes, glare
+from sfftcore.kernel.changes import ChangeFinder, Changes
 from sfftcore.kernel.fitted import Fit
 from sfftcore.kernel.parameters import PARAMETERS
+from sfftcore.kernel.pixels import fitted_pixels
 from sfftcore.kernel.scene import Scene
-from sfftcore.kernel.termpool import TermPool, default_variance
+from sfftcore.kernel.termpool import TermPool
 from sfftcore.kernel.terms import Terms, flux_responses
+from sfftcore.psf import measure
 from sfftcore.settings import KernelSettings
 from sfftcore.sfft.evidence import Priors, solve_by_evidence
 from sfftcore.sfft.kernel import Kernel, Model
 from sfftcore.sfft.weighted import Equations, weighted_equations
+
+TURNING_SAMPLES = 20  # Positions at which the kernel is read.
 
 
 def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings) -> Fit:
@@ -28,9 +32,9 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     of the priors from the evidence. The first starts from the identity. A number for
     `settings.regularization` fixes the kernel's priors instead.
     """
-    x, y = _pixels(scene)
+    y, x = np.nonzero(fitted_pixels(scene, settings.protect_variables))
     if not len(x):
-        return fit
+        return replace(fit, kernel=fit.kernel.times(scene.scale))
     max_changes = PARAMETERS.max_changes if settings.protect_variables else 0
     pool, finder = TermPool.of(scene, model), ChangeFinder(scene, x, y, max_changes)
     learn = isinstance(settings.regularization, str)
@@ -50,6 +54,7 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
         changes = finder.propose(residual, changed)
         sigma = _sigma(scene, residual, changes, x, y)
         equations = _equations(scene, terms, changes, sigma, x, y)
+        # Term 0 is the mean scale. This centres its prior on a ratio of 1 between the epochs.
         equations.vector[0] += scale_mean / variances[0]
         posterior = solve_by_evidence(
             equations,
@@ -60,7 +65,7 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
         )
         kernel, wings = terms.kernel(posterior.coefficients[: len(terms)])
         residual = scene.science - _matched(scene, kernel, wings)
-        changed = changes.positions[posterior.measured[len(terms) :] > PARAMETERS.accepted_share]
+        changed = changes.positions[posterior.measured[len(terms) :] > PARAMETERS.least_measured]
         iterations += posterior.iterations
         if learn:
             learnt = posterior.variances[terms.groups]
@@ -69,7 +74,7 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     flux_variance = terms.flux_variance(posterior.covariance(len(terms)), scene, x, y)
     flux_variance += pool.flux_variance(used, variances, scene)
     if scene.several_rolls:
-        flux_variance += _turning_variance(wings, scene)
+        flux_variance += _turning_variance(kernel, wings, scene, x, y)
     return replace(
         fit,
         kernel=kernel.times(scene.scale),
@@ -97,22 +102,6 @@ def _equations(
     return equations
 
 
-def _pixels(scene: Scene) -> tuple[Array, Array]:
-    """x and y of the pixels on which an error of the kernel would show the most."""
-    kernel_variance = default_variance(scene)
-    expected = scene.filtered(scene.structure, kernel_variance) / scene.variance
-    expected[~scene.usable] = 0
-    ranked = np.sort(expected[expected > PARAMETERS.least_residual])
-    if not len(ranked):
-        return np.zeros(0, int), np.zeros(0, int)
-    informative = expected >= ranked[-PARAMETERS.max_pixels :][0]
-    # A change that has lost its own pixels to another's glare is outside the fit too.
-    for _ in range(2):
-        informative &= glare(scene, informative) < PARAMETERS.max_glare * scene.variance
-    y, x = np.nonzero(informative)
-    return x, y
-
-
 def _sigma(scene: Scene, residual: Array, changes: Changes, x: Array, y: Array) -> Array:
     """The errors of the pixels `x`, `y`: their noise, and the local misfit that no change explains.
 
@@ -137,16 +126,20 @@ def _priors(terms: Terms, variances: Array, changes: Changes, learn: bool) -> Pr
     )
 
 
-def _turning_variance(wings: Array, scene: Scene) -> Array:
+def _turning_variance(kernel: Kernel, wings: Array, scene: Scene, x: Array, y: Array) -> Array:
     """As `Terms.flux_variance`, for a mosaic of several rolls.
 
-    The mirror's speckles turn with the roll, and the wide part is one compromise for the whole frame. So
-    it can be wrong by its own size, where its own speckles lie.
+    The mirror's speckles turn with the roll, in a step that the kernel cannot follow. So around a core it
+    can be wrong by its own size, taken as a mean over the pixels `x`, `y`.
     """
-    halo = wings.astype(np.float32)
-    halo[scene.reach, scene.reach] = 0
-    flux = scene.backend.to_host(flux_responses(halo[None], scene)).reshape(halo.shape)
-    return sliding.gaussian((PARAMETERS.turning_error * flux) ** 2, scene.fwhm)
+    step = len(x) // TURNING_SAMPLES + 1
+    halos = np.array(
+        [measure.core(each, scene.reach) + wings for each in kernel.at(x[::step], y[::step])]
+    )
+    halos *= measure.radii(wings.shape) > PARAMETERS.core_in_fwhm * scene.fwhm
+    fluxes = scene.backend.to_host(flux_responses(halos.astype(np.float32), scene))
+    variance = (fluxes**2).mean(axis=0).reshape(wings.shape)
+    return sliding.gaussian(variance, scene.fwhm)
 
 
 def _matched(scene: Scene, kernel: Kernel, wings: Array) -> Array:

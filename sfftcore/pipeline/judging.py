@@ -30,8 +30,8 @@ def judge(
     warnings = verdict.remarks(record, pair.epochs, pair.difference.table("CONSTANT"))
     if sparse := sum(fit.few_sources for fit in kernel.fits):
         warnings.append(
-            f"{sparse} of {len(kernel.fits)} tiles have too few sources for the full kernel, "
-            "so theirs stays near the identity."
+            f"{sparse} of {len(kernel.fits)} tiles have too few sources to measure a full kernel, "
+            "so bright sources there may leave residuals."
         )
     table = candidates.pair_table(replace(pair, bad=word == "bad"), settings.detect)
     return {

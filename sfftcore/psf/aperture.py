@@ -50,7 +50,10 @@ def systematic_errors(
     host = aperture_light(np.minimum(pair.reference.image, pair.science.image), own[bright], fwhm)[
         0
     ]
-    unexplained = np.fmax(excess**2 - 4 * (noise**2 + (HOST_ERROR * host) ** 2), 0)
+    # A drift of the mirror moves more of a host's light out of the aperture. The kernel knows how much.
+    moved = record.photometric_scale - (record.point_scale or record.photometric_scale)
+    host_error = np.hypot(HOST_ERROR, moved) * host
+    unexplained = np.fmax(excess**2 - 4 * (noise**2 + host_error**2), 0)
     held = psf[measure.radii(psf.shape) < APERTURE_IN_FWHM * fwhm].sum()
     errors[bright] = np.sqrt(errors[bright] ** 2 + unexplained / held**2)
     return errors

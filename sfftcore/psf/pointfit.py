@@ -24,7 +24,8 @@ SOURCES = np.dtype(
 )
 MARGIN_IN_FWHM = 6  # Of a fit's stamp, around its sources.
 MAX_MOVE_IN_FWHM = 0.7  # From the peak at which a fit starts.
-OWN_HALO = 0.003  # Of a flux: what a source's colour changes beyond its fitted shape.
+# Of a flux: what its fitted shape misses. A simulated source of 3,000 sigma scatters by this on six seeds.
+OWN_HALO = 0.001
 MAX_ITERATIONS, SETTLED = 8, 0.01  # Pixels, or shares of the flux.
 
 

@@ -4,13 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import CAMERA, expose, flux_of, forced, galaxies, lattice, passed, pixels, subtract
+from helpers import (
+    CAMERA,
+    NJY,
+    expose,
+    flux_of,
+    forced,
+    galaxies,
+    lattice,
+    passed,
+    pixels,
+    subtract,
+)
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from sfftcore import backend
 from sfftcore.image import Pair
-from sfftcore.psf import measure
 from sfftcore.simulate.scene import Object
 
 HOSTS = [Object(*at, 20_000, 0.15, 0.8, n, 0.15) for n, at in enumerate(lattice(2.4, 2.4))]
@@ -68,8 +78,7 @@ def test_one_galaxy_leaves_the_kernel_near_the_identity():
     result = subtract(Pair(expose(alone, 0, 1), expose(alone, 37, 2, drift_nm=20)))
     for x, y in np.ravel(pixels([galaxy])), (10, 10):
         (kernel,) = result.fit.kernel.at(np.array([x]), np.array([y]))
-        kernel = measure.core(kernel, len(result.fit.wings) // 2) + result.fit.wings
-        gains = np.fft.fft2(np.fft.ifftshift(kernel))
+        gains = np.fft.fft2(np.fft.ifftshift(result.fit.with_wings(kernel)))
         assert abs(gains - 1).max() < 0.1
 
 
@@ -114,3 +123,15 @@ def test_the_kernel_does_not_depend_on_the_number_of_threads():
         with threadpool_limits(threads):
             kernels.append(subtract(pair, device=backend.cpu(threads)).fit.kernel.pixels)
     np.testing.assert_array_equal(*kernels)
+
+
+def test_after_a_large_drift_flux_sys_follows_the_lost_light_and_not_the_hosts():
+    hosts = [replace(host, size_arcsec=0.06) for host in HOSTS]
+    new = [Object(host.east + 0.15, host.north, 400) for host in hosts[:3]]
+    result = subtract(Pair(expose(hosts, 0, 1), expose(hosts + new, 37, 2, drift_nm=160)))
+    found = passed(result)
+    lost = 1 - found["flux"] * NJY / 400
+    stated = found["flux_sys"] / found["flux"]
+    assert len(found) == 3
+    # Either epoch may be to blame, so about half of the lost share is stated.
+    assert (stated > lost / 3).all() and (stated < lost).all()

@@ -20,7 +20,6 @@ from scipy import ndimage
 
 from sfftcore.difference.decorrelate import Subtraction, difference
 from sfftcore.image import Frame, Pair
-from sfftcore.psf import measure
 from sfftcore.simulate.scene import Object
 from sfftcore.survey.settings import in_memory
 
@@ -88,8 +87,9 @@ def test_faint_galaxies_show_a_blur_without_the_bias_of_the_references_noise():
     blurred = ndimage.convolve(clean.image, np.outer(*[[0.18, 0.64, 0.18]] * 2))
     science = replace(reference, image=blurred + noise)
     fit = subtract(Pair(reference, science), kernel={"form": "polynomial", "degree": 0}).fit
-    (kernel,), offsets = fit.kernel.at(np.array([128.0]), np.array([120.0])), np.arange(-31, 32)
-    kernel = measure.core(kernel, 31) + measure.core(fit.wings, 31)
+    (kernel,) = fit.kernel.at(np.array([128.0]), np.array([120.0]))
+    kernel = fit.with_wings(kernel)
+    offsets = np.arange(len(kernel)) - len(kernel) // 2
     for wave in (0.6, 1.0):  # Radians per pixel.
         found = (kernel.sum(axis=0) + kernel.sum(axis=1)) @ np.cos(wave * offsets) / 2
         assert 1 - found == pytest.approx(0.36 * (1 - np.cos(wave)), rel=0.12)
@@ -166,3 +166,31 @@ def test_a_bright_reference_source_that_fades_does_not_pull_the_scale_of_a_few_s
     )
     assert result.fit.scale == pytest.approx(1, abs=0.03)
     assert passed(result)["flux"] * NJY == pytest.approx([-900] * 4, rel=0.06)
+
+
+@pytest.mark.parametrize(
+    ("flux", "ratio", "neighbours"), [(3e3, 0.7, 3), (3e4, 0.7, 30), (3e5, 1.1, 30)]
+)
+def test_a_star_that_outshines_the_field_and_varies_is_no_change_of_the_scale(
+    flux, ratio, neighbours
+):
+    constant, star = galaxies()[:neighbours], Object(0.4, -0.3, flux)
+    varied = replace(star, flux_njy=ratio * flux)
+    result = subtract(Pair(expose([*constant, star], 0, 1), expose([*constant, varied], 37, 2)))
+    assert result.fit.scale == pytest.approx(1, abs=0.01)
+    change, error = flux_of(result, star)
+    assert change == pytest.approx((ratio - 1) * flux, abs=3 * error)
+    assert abs(change) > 5 * error
+
+
+@pytest.mark.parametrize(("count", "nominal"), [(1, True), (3, False)])
+def test_one_star_gives_the_scale_if_the_calibration_is_nominal_and_else_three_do(count, nominal):
+    stars = [Object(*place, 3000) for place in lattice(1.5)[::4][:count]]
+    science = expose(stars, 37, 2)
+    details = replace(science.details, record=replace(science.record, nominal_calibration=nominal))
+    science = replace(
+        science, image=0.7 * science.image, error=0.7 * science.error, details=details
+    )
+    result = subtract(Pair(expose(stars, 0, 1), science))
+    assert result.fit.scale == pytest.approx(0.7, abs=0.01)
+    assert len(passed(result)) == 0
