@@ -14,10 +14,10 @@ from sfftcore.image import Array
 from sfftcore.kernel.cores import peak_positions
 from sfftcore.kernel.parameters import PARAMETERS
 from sfftcore.kernel.scene import Scene
-from sfftcore.psf import measure
 from sfftcore.sfft.weighted import weighted_equations
 
 RIDGE = 1e-4  # It keeps a point solvable that nearly coincides with another, or has no pixel.
+MAX_MOVE = 0.5  # Pixels in one round, within which a move is linear.
 
 
 @dataclass(frozen=True)
@@ -59,16 +59,37 @@ class ChangeFinder:
         scene = self.scene
         significance = abs(scene.point_heights(residual)) / np.sqrt(scene.variance)
         peaks = peak_positions(significance, PARAMETERS.peak_sigma, int(scene.fwhm))
-        positions = earlier
+        positions = earlier = self._moved(earlier, residual)
         for more in scene.cores.positions, peaks:
             positions = np.r_[positions, self._new(more, positions)]
         largest = stats.at(self.largest, *positions.T) + PARAMETERS.core_sigma
-        in_core = measure.radii(scene.point.shape) < PARAMETERS.core_in_fwhm * scene.fwhm
-        stamps = [shifted(scene.point, *each) for each in positions - np.rint(positions)]
-        cores = self._placed([stamp * in_core for stamp in stamps], positions)
-        halos = self._placed([stamp * ~in_core for stamp in stamps[: len(earlier)]], earlier)
+        stamps = self._stamps(positions)
+        cores = self._placed(stamps * scene.in_core, positions)
+        halos = self._placed(stamps[: len(earlier)] * ~scene.in_core, earlier)
         heights = self._heights(cores, residual)
         return Changes(positions, cores, largest, heights @ cores, heights[: len(earlier)] @ halos)
+
+    def _moved(self, positions: Array, residual: Array) -> Array:
+        """The `positions` after one step towards the best fit. Those on a core stay there.
+
+        Beside a nucleus the first guess is off by half a pixel, and the kernel would take up what such a
+        point leaves. A point that is moved by d changes by  -d x (its slope).
+        """
+        stamps = self._stamps(positions)
+        slope_y, slope_x = np.gradient(stamps, axis=(1, 2))
+        shapes = stamps, -slope_x, -slope_y
+        terms = [self._placed(each * self.scene.in_core, positions) for each in shapes]
+        heights, *slopes = self._heights(np.concatenate(terms), residual).reshape(3, -1)
+        moves = np.transpose(slopes / heights).clip(-MAX_MOVE, MAX_MOVE)
+        on_core = (positions[:, None] == self.scene.cores.positions).all(axis=2).any(axis=1)
+        moves[on_core] = 0
+        return positions + moves
+
+    def _stamps(self, positions: Array) -> Array:
+        """[point, y, x]: the scene's `point`, off its central pixel as each position is."""
+        point = self.scene.point
+        stamps = [shifted(point, *each) for each in positions - np.rint(positions)]
+        return np.reshape(stamps, (-1, *point.shape))
 
     def _heights(self, terms: Array, residual: Array) -> Array:
         """The least-squares fit of these terms to the `residual` image."""
@@ -84,7 +105,7 @@ class ChangeFinder:
         distances = np.linalg.norm(positions[:, None] - known, axis=2)
         return positions[(distances > self.scene.fwhm / 2).all(axis=1)][: self.max_new]
 
-    def _placed(self, stamps: list[Array], positions: Array) -> Array:
+    def _placed(self, stamps: Array, positions: Array) -> Array:
         """[stamp, pixel]: each stamp, around the pixel that is nearest to its position."""
         x, y = positions.T
         numbers = stats.stamps(self.pixel_numbers, x, y, self.scene.reach, -1)

@@ -10,7 +10,7 @@ from sfftcore.kernel.parameters import PARAMETERS
 
 AGREEING_SOURCES = 3  # So many can show that a calibration is wrong.
 RATIO_SIGMA = 70  # A source of this significance gives its ratio of fluxes to 2%.
-BRIGHTEST = 100  # Only so many sources' wings are considered.
+BRIGHTEST = 100  # Only so many sources' spikes are considered.
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,12 @@ class Cores:
         old = stats.at(reference, *positions.T)
         new = stats.at(science, *positions.T)
         heights = np.minimum(old, new)
-        wings = cls(positions, heights, new / old, fwhm).wings(*positions.T)
-        kept = (heights >= wings.max(axis=0, initial=0)) & stats.at(usable, *positions.T)
-        return cls(positions[kept], heights[kept], (new / old)[kept], fwhm)
+        peaks = cls(positions, heights, new / old, fwhm)
+        is_knot = heights < peaks.spikes(*positions.T).max(axis=0, initial=0)
+        kept = ~is_knot & stats.at(usable, *positions.T)
+        return cls(positions[kept], heights[kept], peaks.ratios[kept], fwhm)
 
-    def wings(self, x: Array, y: Array) -> Array:
+    def spikes(self, x: Array, y: Array) -> Array:
         """[source, pixel]: the most light that a point of each source's height would put at `x`, `y`.
 
         Spikes fall the most slowly:  height / (1 + radius^2 / fwhm^2)

@@ -30,8 +30,8 @@ class Parameters:
     max_glare: float = 0.1  # It does not if a change outside the fit adds this share.
     max_changes: int = 60  # The cores that each round tries, and as many peaks of the residual.
     # A source that has varied is left out if its change, times its share of the pixels, is above this.
-    max_pull_on_scale: float = 0.04
-    aperture_in_fwhm: float = 5  # The radius within which its total light is measured.
+    max_scale_bias: float = 0.04
+    box_in_fwhm: float = 5  # The half-width of the box in which its total light is summed.
     # A point has changed if the data remove this share of the prior variance of its flux.
     least_measured: float = 0.5
 

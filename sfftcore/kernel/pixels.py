@@ -30,14 +30,14 @@ def _without_dominant_variables(scene: Scene, pixels: Array) -> Array:
     """
     cores, pixels = scene.cores, pixels.copy()
     y, x = np.nonzero(pixels)
-    owners = cores.wings(x, y).argmax(axis=0)
-    radius = round(PARAMETERS.aperture_in_fwhm * scene.fwhm)
+    owners = cores.spikes(x, y).argmax(axis=0)
+    half_width = round(PARAMETERS.box_in_fwhm * scene.fwhm)
     source_x, source_y = cores.positions[: owners.max() + 1].T
-    old = stats.stamps(scene.reference, source_x, source_y, radius).sum(axis=(1, 2))
-    new = stats.stamps(scene.science, source_x, source_y, radius).sum(axis=(1, 2))
+    old = stats.stamps(scene.reference, source_x, source_y, half_width).sum(axis=(1, 2))
+    new = stats.stamps(scene.science, source_x, source_y, half_width).sum(axis=(1, 2))
     shares = np.bincount(owners) / len(owners)
     core_changes = cores.ratios[: len(shares)] / scene.scale - 1
-    for n in np.flatnonzero(shares * abs(core_changes) > PARAMETERS.max_pull_on_scale):
+    for n in np.flatnonzero(shares * abs(core_changes) > PARAMETERS.max_scale_bias):
         total_change = new[n] / old[n] - 1
         if total_change / core_changes[n] > 0.5:
             pixels[y[owners == n], x[owners == n]] = False

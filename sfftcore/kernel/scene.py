@@ -45,6 +45,11 @@ class Scene:
         """The stamp of a point source, out to the kernel's reach. Its squares sum to 1."""
         return measure.core(self.wide_point, self.reach)
 
+    @property
+    def in_core(self) -> Array:
+        """A mask of the core of `point`."""
+        return measure.radii(self.point.shape) < PARAMETERS.core_in_fwhm * self.fwhm
+
     def filtered(self, image: Array, stamp: Array) -> Array:
         return _filtered(image, stamp, self.backend)
 

@@ -14,7 +14,6 @@ from sfftcore.kernel.pixels import fitted_pixels
 from sfftcore.kernel.scene import Scene
 from sfftcore.kernel.termpool import TermPool
 from sfftcore.kernel.terms import Terms, flux_responses
-from sfftcore.psf import measure
 from sfftcore.settings import KernelSettings
 from sfftcore.sfft.evidence import Priors, solve_by_evidence
 from sfftcore.sfft.kernel import Kernel, Model
@@ -74,7 +73,7 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     flux_variance = terms.flux_variance(posterior.covariance(len(terms)), scene, x, y)
     flux_variance += pool.flux_variance(used, variances, scene)
     if scene.several_rolls:
-        flux_variance += _turning_variance(kernel, wings, scene, x, y)
+        flux_variance += _turning_variance(replace(fit, kernel=kernel, wings=wings), scene, x, y)
     return replace(
         fit,
         kernel=kernel.times(scene.scale),
@@ -126,19 +125,17 @@ def _priors(terms: Terms, variances: Array, changes: Changes, learn: bool) -> Pr
     )
 
 
-def _turning_variance(kernel: Kernel, wings: Array, scene: Scene, x: Array, y: Array) -> Array:
+def _turning_variance(fit: Fit, scene: Scene, x: Array, y: Array) -> Array:
     """As `Terms.flux_variance`, for a mosaic of several rolls.
 
     The mirror's speckles turn with the roll, in a step that the kernel cannot follow. So around a core it
     can be wrong by its own size, taken as a mean over the pixels `x`, `y`.
     """
     step = len(x) // TURNING_SAMPLES + 1
-    halos = np.array(
-        [measure.core(each, scene.reach) + wings for each in kernel.at(x[::step], y[::step])]
-    )
-    halos *= measure.radii(wings.shape) > PARAMETERS.core_in_fwhm * scene.fwhm
+    kernels = np.array([fit.with_wings(each) for each in fit.kernel.at(x[::step], y[::step])])
+    halos = kernels * ~scene.in_core
     fluxes = scene.backend.to_host(flux_responses(halos.astype(np.float32), scene))
-    variance = (fluxes**2).mean(axis=0).reshape(wings.shape)
+    variance = (fluxes**2).mean(axis=0).reshape(scene.point.shape)
     return sliding.gaussian(variance, scene.fwhm)
 
 
