@@ -68,9 +68,12 @@ def test_the_real_pair_with_no_settings_gives_its_supernova_and_not_its_star(tmp
     def near(x, y, radius):
         return passed[np.hypot(passed["x"] - x, passed["y"] - y) < radius]
 
-    assert near(289.7, 615.5, 1.6)["snr"][0] >= 8
+    (supernova,) = near(289.7, 615.5, 1.6)
+    # Format 3's release gives 7.61. `snr` would not do: it reads the error at the nearest pixel, and
+    # this source lies between two whose errors differ by 4%.
+    assert supernova["flux"] / supernova["flux_err"] >= 7.61
     assert len(near(278, 640, 10)) == 0
-    assert near(289.7, 615.5, 1.6)["reliability"][0] >= 0.9 and len(passed) <= 2 + 4
+    assert supernova["reliability"] >= 0.9 and len(passed) <= 2 + 4
 
 
 @needs_data
