@@ -130,11 +130,18 @@ def at(image: Array, x: Array, y: Array, fill: float = 0) -> Array:
     return stamps(image, np.ravel(x), np.ravel(y), 0, fill).reshape(np.shape(x))
 
 
-def nearest_known(image: Array, x: Array, y: Array) -> Array:
-    """As `at`, but in a small hole the largest value around it; infinite in a wide one."""
-    around = stamps(image, x, y, 3, np.nan).reshape(len(x), 49)
-    values = np.where(np.isnan(around[:, 24]), np.fmax.reduce(around, axis=1), around[:, 24])
-    return np.where(np.isnan(values), np.inf, values).astype(float)
+def error_at(image: Array, x: Array, y: Array) -> Array:
+    """A map of errors at these positions, linear between its pixels.
+
+    A missing pixel takes the largest value within three pixels. In a wider hole the result is infinite.
+    """
+    around = stamps(image, x, y, 3, np.nan).astype(float)
+    largest = np.fmax.reduce(around, axis=(1, 2), keepdims=True)
+    filled = np.where(np.isnan(around), largest, around)
+    distances = abs(np.arange(-3, 4) - (np.array([x, y]) - np.rint([x, y]))[..., None])
+    along_x, along_y = (1 - distances).clip(0)
+    values = np.einsum("ny,nyx,nx->n", along_y, filled, along_x)
+    return np.where(np.isnan(values), np.inf, values)
 
 
 def interpolated(image: Array, x: Array, y: Array) -> Array:

@@ -115,7 +115,7 @@ def forced(result, x, y):
     fitter = PointFitter(*stamps, record.psf_scatter, record.psf_aliasing)
     wanted = np.zeros(len(x), SOURCES)
     wanted["x"], wanted["y"], wanted["flux"] = x, y, stats.interpolated(flux, x, y)
-    wanted["flux_err"] = stats.nearest_known(error, x, y)
+    wanted["flux_err"] = stats.error_at(error, x, y)
     found = fit_at(fitter, flux, error, wanted, wanted[:0])
     return found["flux"] * NJY, found["flux_err"] * NJY
 

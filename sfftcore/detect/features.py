@@ -81,7 +81,7 @@ def features(scored: Scored, x: Array, y: Array) -> Array:
             for each in batches
         ]
     )
-    chosen, sigma = sources[own], stats.nearest_known(scored.flux_error, x, y)
+    chosen, sigma = sources[own], stats.error_at(scored.flux_error, x, y)
     size = np.maximum(abs(chosen["flux"]), sigma)
     result["snr"] = chosen["flux"] / sigma
     result["blur"] = np.linalg.norm(chosen["shape"], axis=1) / size / (1 + 10 * fitter.aliasing)
@@ -118,7 +118,7 @@ def _with_positions(scored: Scored, x: Array, y: Array) -> tuple[Array, Array]:
     added = np.zeros(new.sum(), SOURCES)
     added["x"], added["y"], added["order"] = x[new], y[new], known["order"].max(initial=0) + 1
     added["flux"] = stats.interpolated(scored.flux, x[new], y[new])
-    added["flux_err"] = stats.nearest_known(scored.flux_error, x[new], y[new])
+    added["flux_err"] = stats.error_at(scored.flux_error, x[new], y[new])
     own[new] = len(known) + np.arange(new.sum())
     return np.concatenate([known, added]), own
 

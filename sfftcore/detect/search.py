@@ -137,7 +137,7 @@ def _refit(
     painted(residual, group, fitter.on_map)
     box, kept, result = fitter.box(group), list(range(len(group))), np.zeros(len(group), SOURCES)
     stamp, start = cut(residual, box), group.copy()
-    start["flux_err"] = stats.nearest_known(error, group["x"], group["y"])
+    start["flux_err"] = stats.error_at(error, group["x"], group["y"])
     while kept:
         found = fitter.fit(stamp, box, start[kept], free=True, error=error)
         # Against the map's error: a flux error that holds the shape's would hide a broad artefact.

@@ -51,7 +51,7 @@ def shape_tests(
     stamps = stamps - stats.cell_quantile(stamps.reshape(len(own), -1), 0.5)[:, None, None]
     spectra = scipy.fft.rfft2(np.nan_to_num(stamps) * taper(radius), (size, size))
     spectra *= shift_phases([-radius, -radius], size)
-    sigma = stats.nearest_known(error, chosen["x"], chosen["y"])
+    sigma = stats.error_at(error, chosen["x"], chosen["y"])
     snr = chosen["flux"] / sigma
     forgiven = (np.hypot(SHAPE_ERROR, 2 * fitter.aliasing) * snr) ** 2
 

@@ -23,7 +23,8 @@ class Parameters:
     scale_sigma: float = 0.02  # Of calibrated images. Only its variation over the frame is learnt.
 
     # The size of the problem. The work grows as pixels x terms^2.
-    term_counts: tuple[int, ...] = (600, 900, 1300, 1300)  # The most in each round.
+    rounds: int = 4
+    max_terms: int = 600
     max_pixels: int = 30_000
     # A pixel counts if a kernel from the default prior would add this share to its variance.
     least_residual: float = 0.05
@@ -32,8 +33,6 @@ class Parameters:
     # A source that has varied is left out if its change, times its share of the pixels, is above this.
     max_scale_bias: float = 0.04
     box_in_fwhm: float = 5  # The half-width of the box in which its total light is summed.
-    # A point has changed if the data remove this share of the prior variance of its flux.
-    least_measured: float = 0.5
 
     # See `Priors`. With n of them, a lone term needs about sqrt(4 n + 2) sigmas to stay in the fit.
     kernel_pseudo_counts: float = 2

@@ -29,7 +29,7 @@ def forced(pair: Subtracted, x: Array, y: Array, fitted: bool = True) -> Array:
     for own, box, u, v in by_block(pair.difference.shape, x, y, margin):
         flux, error = pair.fluxes(box)
         flux, found = np.nan_to_num(stats.patched(flux)), np.zeros(len(own), SOURCES)
-        found["x"], found["y"], found["flux_err"] = u, v, stats.nearest_known(error, u, v)
+        found["x"], found["y"], found["flux_err"] = u, v, stats.error_at(error, u, v)
         found["flux"], bits = stats.interpolated(flux, u, v), pair.difference.plane("DQ", box)
         # A saturated source has lost its core, but is still measured, and flagged.
         covered = np.isfinite(stats.at(error, u, v, np.nan)) | (
@@ -59,7 +59,7 @@ def forced(pair: Subtracted, x: Array, y: Array, fitted: bool = True) -> Array:
 def fit_at(fitter: PointFitter, flux: Array, error: Array, wanted: Array, others: Array) -> Array:
     """The `wanted` sources, each fitted on the map of fluxes together with its resolved neighbours."""
     sources, result = np.concatenate([wanted, others]), wanted.copy()
-    sources["flux_err"] = stats.nearest_known(error, sources["x"], sources["y"])
+    sources["flux_err"] = stats.error_at(error, sources["x"], sources["y"])
     tree = KDTree(np.column_stack([sources["x"], sources["y"]]))
     for n, near in enumerate(
         tree.query_ball_point(tree.data[: len(wanted)], MARGIN_IN_FWHM * fitter.fwhm)
