@@ -23,8 +23,7 @@ class Parameters:
     scale_sigma: float = 0.02  # Of calibrated images. Only its variation over the frame is learnt.
 
     # The size of the problem. The work grows as pixels x terms^2.
-    rounds: int = 4
-    max_terms: int = 600
+    term_counts: tuple[int, ...] = (600, 900, 1300, 1300)  # The most in each round.
     max_pixels: int = 30_000
     # A pixel counts if a kernel from the default prior would add this share to its variance.
     least_residual: float = 0.05

@@ -48,8 +48,8 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     variances[0] = 1 + scale_mean**2
     residual = scene.science - scene.reference
     kept_points, iterations = np.zeros((0, 2)), 0
-    for _ in range(PARAMETERS.rounds):
-        terms, used = pool.best_terms(variances, PARAMETERS.max_terms)
+    for count in PARAMETERS.term_counts:
+        terms, used = pool.best_terms(variances, count)
         changes = finder.propose(residual, kept_points)
         sigma = _sigma(scene, residual, changes, x, y)
         equations = _equations(scene, terms, changes, sigma, x, y)
@@ -64,8 +64,8 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
         )
         kernel, wings = terms.kernel(posterior.coefficients[: len(terms)])
         residual = scene.science - _matched(scene, kernel, wings)
-        of_points = posterior.measured[len(terms) :]
-        kept_points = changes.positions[of_points > 0]
+        point_shares = posterior.measured[len(terms) :]
+        kept_points = changes.positions[point_shares > 0]
         iterations += posterior.iterations
         if learn:
             learnt = posterior.variances[terms.groups]
@@ -82,7 +82,8 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
         flux_variance=flux_variance,
         regularization=strength if learn else float(settings.regularization),
         iterations=iterations,
-        variables=int((of_points > 0.5).sum()),  # Those that the data decide more than their prior.
+        # A point has changed if the data decide its flux more than its prior does.
+        variables=int((point_shares > 0.5).sum()),
     )
 
 
