@@ -25,13 +25,13 @@ class Changes:
     """Only a point's core is a term of the fit.
 
     If halos were fitted, the model's PSF could stand in for the far wings of every bright star. So the
-    halo of a change that an earlier round has kept is subtracted first, scaled by its core.
+    halo of a change that an earlier round has accepted is subtracted first, scaled by its core.
     """
 
     positions: Array  # [point, x or y]
     terms: Array  # [point, pixel]: the core of the scene's `point` at each position.
     largest: Array  # [point]: the largest multiple of it to expect.
-    # [pixel]: all cores and the earlier points' halos, at the heights that fit the residual so far.
+    # [pixel]: all cores and the accepted halos, at the heights that fit the residual so far.
     cores: Array
     halos: Array
 

@@ -32,6 +32,8 @@ class Parameters:
     # A source that has varied is left out if its change, times its share of the pixels, is above this.
     max_scale_bias: float = 0.04
     box_in_fwhm: float = 5  # The half-width of the box in which its total light is summed.
+    # A point has changed if the data remove this share of the prior variance of its flux.
+    least_measured: float = 0.5
 
     # See `Priors`. With n of them, a lone term needs about sqrt(4 n + 2) sigmas to stay in the fit.
     kernel_pseudo_counts: float = 2

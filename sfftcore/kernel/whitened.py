@@ -47,10 +47,10 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     scale_mean = (1 / scene.scale - 1) / PARAMETERS.scale_sigma
     variances[0] = 1 + scale_mean**2
     residual = scene.science - scene.reference
-    kept_points, iterations = np.zeros((0, 2)), 0
+    changed, iterations = np.zeros((0, 2)), 0
     for count in PARAMETERS.term_counts:
         terms, used = pool.best_terms(variances, count)
-        changes = finder.propose(residual, kept_points)
+        changes = finder.propose(residual, changed)
         sigma = _sigma(scene, residual, changes, x, y)
         equations = _equations(scene, terms, changes, sigma, x, y)
         # Term 0 is the mean scale. This centres its prior on a ratio of 1 between the epochs.
@@ -64,8 +64,7 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
         )
         kernel, wings = terms.kernel(posterior.coefficients[: len(terms)])
         residual = scene.science - _matched(scene, kernel, wings)
-        point_shares = posterior.measured[len(terms) :]
-        kept_points = changes.positions[point_shares > 0]
+        changed = changes.positions[posterior.measured[len(terms) :] > PARAMETERS.least_measured]
         iterations += posterior.iterations
         if learn:
             learnt = posterior.variances[terms.groups]
@@ -82,8 +81,7 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
         flux_variance=flux_variance,
         regularization=strength if learn else float(settings.regularization),
         iterations=iterations,
-        # A point has changed if the data decide its flux more than its prior does.
-        variables=int((point_shares > 0.5).sum()),
+        variables=len(changed),
     )
 
 
