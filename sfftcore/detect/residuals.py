@@ -36,7 +36,7 @@ SCALE_STEPS = 0.5
 # falls as the cube of the radius; and it leaves this share of its diffraction spikes.
 RINGS, SPIKES = 0.15, 0.5
 CORE_RINGS = 0.04  # Towards the core, the rings level off at this share.
-MAX_WINGS = 4  # Of a source's own wings over those.
+WING_RANGE = 0.01, 4  # Of a source's own wings over those.
 OWN_WINGS = 40  # So many of the brightest have theirs measured. Fainter ones follow the last half.
 # The inner radii of the rings in which their size is measured.
 ZONES_IN_FWHM = 2, 4.5, 7, 10, 14, 25
@@ -148,7 +148,7 @@ def _wings(found: Array, flux: Array, known: Array, fitter: PointFitter) -> Arra
     distance = measure.radii(rings.shape) / fitter.fwhm
     profile = rings * (distance - 0.5).clip(0, 1) + spikes  # The core has its own terms.
     zones = np.digitize(distance, ZONES_IN_FWHM) - 1
-    radii = reach_of(profile, np.median(stats.sample(known)) / (found["flux"] * MAX_WINGS) ** 2)
+    radii = reach_of(profile, np.median(stats.sample(known)) / (found["flux"] * WING_RANGE[1]) ** 2)
     measured: list[Array] = []
     for n in np.argsort(-found["flux"]):
         source, radius = found[n], int(radii[n])
@@ -191,14 +191,14 @@ def _zone_sizes(residual: Array, usual: Array, other: Array, zone: Array) -> Arr
     # Each pixel gives the size at which its square would be a Gaussian's upper quartile.
     needed, sizes = residual**2 / 1.32 - other, np.ones(len(ZONES_IN_FWHM))
     for k in range(zone.max() + 1):
-        if (tells := (zone == k) & (usual * MAX_WINGS**2 > other)).any():
+        if (tells := (zone == k) & (usual * WING_RANGE[1] ** 2 > other)).any():
             own = usual[tells]
             weights = own**2 / (1 + (own / own.mean() / 4) ** 2)
             size = stats.weighted_quantile(needed[tells] / own, weights, 0.75)
             # What exceeds the usual wings only far from the source is a neighbour's light. So an outer
             # zone is held to the larger of 1 and the size of the zone inside it.
             sizes[k:] = min(size, max(sizes[k], 1)) if k else size
-    return sizes.clip(0, MAX_WINGS**2)
+    return sizes.clip(*np.square(WING_RANGE))
 
 
 def excess_scatter(significance: Array, fwhm: float) -> Array:
