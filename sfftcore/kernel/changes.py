@@ -11,7 +11,7 @@ import numpy as np
 from sfftcore import sliding, stats
 from sfftcore.fourier import shifted
 from sfftcore.image import Array
-from sfftcore.kernel.cores import peak_positions
+from sfftcore.kernel.cores import AGREEING_SOURCES, BRIGHTEST, peak_positions
 from sfftcore.kernel.parameters import PARAMETERS
 from sfftcore.kernel.scene import Scene
 from sfftcore.sfft.weighted import weighted_equations
@@ -32,6 +32,7 @@ class Changes:
     terms: Array  # [point, pixel]: the core of the scene's `point` at each position.
     largest: Array  # [point]: the largest multiple of it to expect.
     # [pixel]: all cores and the accepted halos, at the heights that fit the residual so far.
+    # The cores include those of shared peaks, which are the kernel's to fit and must not count as noise.
     cores: Array
     halos: Array
 
@@ -55,10 +56,18 @@ class ChangeFinder:
         """A point at each `earlier` change, on each bright core, and at each peak of the `residual`.
 
         `earlier` is [point, x or y], and `residual` is the image that the kernel so far has left.
+        After the first round, a peak that the bright sources share gets none.
         """
         scene = self.scene
-        significance = abs(scene.point_heights(residual)) / np.sqrt(scene.variance)
+        height_map = scene.point_heights(residual)
+        significance = abs(height_map) / np.sqrt(scene.variance)
         peaks = peak_positions(significance, PARAMETERS.peak_sigma, int(scene.fwhm))
+        speckles = np.zeros((0, 2))
+        # The first residual still has every speckle, and those could outvote a change that lies on one.
+        if len(earlier):
+            is_shared = self._shared(peaks, height_map)
+            speckles, peaks = peaks[is_shared], peaks[~is_shared]
+            earlier = earlier[~self._shared(earlier, height_map)]
         positions = earlier = self._moved(earlier, residual)
         for more in scene.cores.positions, peaks:
             positions = np.r_[positions, self._new(more, positions)]
@@ -66,8 +75,35 @@ class ChangeFinder:
         stamps = self._stamps(positions)
         cores = self._placed(stamps * scene.in_core, positions)
         halos = self._placed(stamps[: len(earlier)] * ~scene.in_core, earlier)
-        heights = self._heights(cores, residual)
-        return Changes(positions, cores, largest, heights @ cores, heights[: len(earlier)] @ halos)
+        speckles = self._new(speckles, positions)
+        of_speckles = self._placed(self._stamps(speckles) * scene.in_core, speckles)
+        every_core = np.r_[cores, of_speckles]
+        heights = self._heights(every_core, residual)
+        halo_light = heights[: len(earlier)] @ halos
+        return Changes(positions, cores, largest, heights @ every_core, halo_light)
+
+    def _shared(self, peaks: Array, height_map: Array) -> Array:
+        """Which `peaks` recur at the same offset from other cores, in proportion to those cores' light.
+
+        Such a peak is a speckle. If it had a point beside each core, the kernel would never learn it.
+        Each core that is bright enough to show the peak has a vote, and agrees if it shows half of it.
+        """
+        scene, cores = self.scene, self.scene.cores.positions[:BRIGHTEST]
+        if len(cores) < AGREEING_SOURCES:
+            return np.zeros(len(peaks), bool)
+        owners = scene.cores.spikes(*peaks.T).argmax(axis=0)
+        offsets = peaks - cores[owners]
+        light = stats.at(self.largest, *cores.T)
+        ratios = stats.at(height_map, *peaks.T) / light[owners]
+
+        x, y = (cores[:, None] + offsets).transpose(2, 0, 1)  # [core, peak]
+        expected = np.outer(light, ratios)
+        noise = np.sqrt(stats.at(scene.variance, x, y, np.inf))
+        votes = abs(expected) > PARAMETERS.peak_sigma * noise
+        agreeing = (votes & (stats.at(height_map, x, y) / expected > 0.5)).sum(axis=0)
+        distances = np.linalg.norm(offsets, axis=1)
+        in_wings = (distances > scene.fwhm / 2) & (distances <= scene.reach)
+        return in_wings & (agreeing >= AGREEING_SOURCES) & (agreeing > votes.sum(axis=0) / 2)
 
     def _moved(self, positions: Array, residual: Array) -> Array:
         """The `positions` after one step towards the best fit. Those on a core stay there.

@@ -66,6 +66,16 @@ def test_a_ghost_beside_every_galaxy_is_the_kernels_and_no_transient():
     assert len(passed(fitted)) == 0 and abs(left) < whole / 3
 
 
+def test_a_sharp_speckle_beside_every_star_is_the_kernels_and_a_transient_beside_one_stays():
+    stars = [Object(*at, 30_000) for at in lattice(2.4, 2.4)]
+    speckles = [replace(star, east=star.east + 0.5, flux_njy=300) for star in stars]
+    new = Object(stars[4].east, stars[4].north + 0.5, 300)
+    result = subtract(Pair(expose(stars, 0, 1), expose([*stars, *speckles, new], 37, 2)))
+    (found,) = passed(result)
+    assert (found["x"], found["y"]) == pytest.approx(np.ravel(pixels([new])), abs=0.5)
+    assert abs(forced(result, *pixels(speckles))[0].mean()) < 300 / 3
+
+
 def test_protect_variables_decides_whether_changed_points_are_fitted():
     new = Object(HOSTS[4].east, HOSTS[4].north, 150)
     pair = Pair(expose(HOSTS[3:6], 0, 1), expose([*HOSTS[3:6], new], 37, 2))
