@@ -52,7 +52,7 @@ class ChangeFinder:
             abs(scene.point_heights(scene.reference)), abs(scene.point_heights(scene.science))
         )
 
-    def propose(self, residual: Array, earlier: Array) -> Changes:
+    def propose(self, residual: Array, earlier: Array, first_round: bool) -> Changes:
         """A point at each `earlier` change, on each bright core, and at each peak of the `residual`.
 
         `earlier` is [point, x or y], and `residual` is the image that the kernel so far has left.
@@ -60,33 +60,47 @@ class ChangeFinder:
         """
         scene = self.scene
         height_map = scene.point_heights(residual)
-        significance = abs(height_map) / np.sqrt(scene.variance)
-        peaks = peak_positions(significance, PARAMETERS.peak_sigma, int(scene.fwhm))
+        peaks = self._peaks(height_map)
         speckles = np.zeros((0, 2))
         # The first residual still has every speckle, and those could outvote a change that lies on one.
-        if len(earlier):
+        if not first_round:
             is_shared = self._shared(peaks, height_map)
             speckles, peaks = peaks[is_shared], peaks[~is_shared]
             earlier = earlier[~self._shared(earlier, height_map)]
         positions = earlier = self._moved(earlier, residual)
         for more in scene.cores.positions, peaks:
             positions = np.r_[positions, self._new(more, positions)]
-        largest = stats.at(self.largest, *positions.T) + PARAMETERS.core_sigma
+        return self._changes(positions, len(earlier), self._new(speckles, positions), residual)
+
+    def _changes(
+        self, positions: Array, accepted: int, speckles: Array, residual: Array
+    ) -> Changes:
+        """Those at the `positions`, of which an earlier round has `accepted` the first so many."""
+        in_core = self.scene.in_core
         stamps = self._stamps(positions)
-        cores = self._placed(stamps * scene.in_core, positions)
-        halos = self._placed(stamps[: len(earlier)] * ~scene.in_core, earlier)
-        speckles = self._new(speckles, positions)
-        of_speckles = self._placed(self._stamps(speckles) * scene.in_core, speckles)
+        cores = self._placed(stamps * in_core, positions)
+        halos = self._placed(stamps[:accepted] * ~in_core, positions[:accepted])
+        of_speckles = self._placed(self._stamps(speckles) * in_core, speckles)
         every_core = np.r_[cores, of_speckles]
         heights = self._heights(every_core, residual)
-        halo_light = heights[: len(earlier)] @ halos
-        return Changes(positions, cores, largest, heights @ every_core, halo_light)
+        largest = stats.at(self.largest, *positions.T) + PARAMETERS.core_sigma
+        return Changes(positions, cores, largest, heights @ every_core, heights[:accepted] @ halos)
+
+    def _peaks(self, height_map: Array) -> Array:
+        """[peak, x or y]: those of either sign that lie in the fit."""
+        significance = abs(height_map) / np.sqrt(self.scene.variance)
+        peaks = peak_positions(significance, PARAMETERS.peak_sigma, int(self.scene.fwhm))
+        return peaks[stats.at(self.fitted, *peaks.T)]
 
     def _shared(self, peaks: Array, height_map: Array) -> Array:
         """Which `peaks` recur at the same offset from other cores, in proportion to those cores' light.
 
         Such a peak is a speckle. If it had a point beside each core, the kernel would never learn it.
-        Each core that is bright enough to show the peak has a vote, and agrees if it shows half of it.
+        A peak's owner is the core whose spikes are brightest there. Beside any other core,
+
+            expected = (the peak's height) x (that core's light) / (the owner's light)
+
+        A core has a vote if this is significant, and agrees if it shows over half of it.
         """
         scene, cores = self.scene, self.scene.cores.positions[:BRIGHTEST]
         if len(cores) < AGREEING_SOURCES:
@@ -94,13 +108,13 @@ class ChangeFinder:
         owners = scene.cores.spikes(*peaks.T).argmax(axis=0)
         offsets = peaks - cores[owners]
         light = stats.at(self.largest, *cores.T)
-        ratios = stats.at(height_map, *peaks.T) / light[owners]
+        expected = np.outer(light, stats.at(height_map, *peaks.T) / light[owners])  # [core, peak]
 
-        x, y = (cores[:, None] + offsets).transpose(2, 0, 1)  # [core, peak]
-        expected = np.outer(light, ratios)
+        x, y = (cores[:, None] + offsets).transpose(2, 0, 1)
         noise = np.sqrt(stats.at(scene.variance, x, y, np.inf))
         votes = abs(expected) > PARAMETERS.peak_sigma * noise
-        agreeing = (votes & (stats.at(height_map, x, y) / expected > 0.5)).sum(axis=0)
+        shown = stats.at(height_map, x, y) * np.sign(expected)
+        agreeing = (votes & (shown > abs(expected) / 2)).sum(axis=0)
         distances = np.linalg.norm(offsets, axis=1)
         in_wings = (distances > scene.fwhm / 2) & (distances <= scene.reach)
         return in_wings & (agreeing >= AGREEING_SOURCES) & (agreeing > votes.sum(axis=0) / 2)

@@ -8,9 +8,9 @@ from sfftcore import sources, stats
 from sfftcore.image import Array
 from sfftcore.kernel.parameters import PARAMETERS
 
-AGREEING_SOURCES = 3  # So many can show that a calibration is wrong.
+AGREEING_SOURCES = 3  # So many can show that a calibration is wrong, or that a peak is a speckle.
 RATIO_SIGMA = 70  # A source of this significance gives its ratio of fluxes to 2%.
-BRIGHTEST = 100  # Only so many sources' spikes are considered.
+BRIGHTEST = 100  # Only so many sources' spikes and speckles are considered.
 
 
 @dataclass(frozen=True)

@@ -48,9 +48,9 @@ def fit_whitened(fit: Fit, scene: Scene, model: Model, settings: KernelSettings)
     variances[0] = 1 + scale_mean**2
     residual = scene.science - scene.reference
     changed, iterations = np.zeros((0, 2)), 0
-    for count in PARAMETERS.term_counts:
+    for round_number, count in enumerate(PARAMETERS.term_counts):
         terms, used = pool.best_terms(variances, count)
-        changes = finder.propose(residual, changed)
+        changes = finder.propose(residual, changed, first_round=round_number == 0)
         sigma = _sigma(scene, residual, changes, x, y)
         equations = _equations(scene, terms, changes, sigma, x, y)
         # Term 0 is the mean scale. This centres its prior on a ratio of 1 between the epochs.

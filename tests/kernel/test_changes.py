@@ -19,7 +19,9 @@ def test_a_change_beside_a_nucleus_moves_to_its_true_place_and_one_on_a_core_sta
     y, x = np.nonzero(scene.structure > 0)
     true, core = np.ravel(pixels([new])), scene.cores.positions[-1]
     guesses = np.array([true + np.array([0.4, -0.3]), core])
-    changes = ChangeFinder(scene, x, y, 0).propose(scene.science - scene.reference, guesses)
+    changes = ChangeFinder(scene, x, y, 0).propose(
+        scene.science - scene.reference, guesses, first_round=False
+    )
     # At about 100 sigma noise gives 0.02 pixels, and one linear step leaves a tenth of the way.
     np.testing.assert_allclose(changes.positions[0], true, atol=0.1)
     np.testing.assert_array_equal(changes.positions[1], core)
