@@ -30,6 +30,7 @@ class Parameters:
     variable_galaxies: float = 0.3
     least_change: float = 0.15
     psf_error: float = 0.03  # Of a change: by this its shape departs from the PSF's.
+    outliers: float = 0.01  # The share that is neither, such as a star beside a supernova.
 
     # How alike two sources are: a Gaussian's sigma in each property, and a weight added at any distance.
     distance_pixels: tuple[float, float] = 200, 0.2
@@ -58,7 +59,7 @@ def fit_cores(
 
         noise + t^2 x (the source's own pattern)
 
-    or else the source has varied, and has a wider one. The log likelihoods of the sources
+    or else the source has varied or is an outlier, and has a wider one. The log likelihoods of the sources
     that are like it, and a log-normal prior, give a source's posterior over t. It takes the mean log t.
 
     Parameters
@@ -127,9 +128,13 @@ def _support(
 ) -> Array:
     """[trial, source]: the log likelihood of each source's two `values`. It is `variable` by this chance."""
     constant = noise + TRIALS[:, None, None, None] ** 2 * mismatch
-    has_stayed = np.log(1 - variable) + _log_density(values, constant)
-    has_varied = np.log(variable) + _log_density(values, constant + if_variable)
-    return np.logaddexp(has_stayed, has_varied)
+    if_outlier = _round(abs(values).max(axis=1))
+    explanations = [
+        np.log(1 - variable - PARAMETERS.outliers) + _log_density(values, constant),
+        np.log(variable) + _log_density(values, constant + if_variable),
+        np.log(PARAMETERS.outliers) + _log_density(values, constant + if_outlier),
+    ]
+    return special.logsumexp(explanations, axis=0)
 
 
 def _log_density(values: Array, covariance: Array) -> Array:

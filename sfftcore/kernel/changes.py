@@ -130,10 +130,10 @@ class ChangeFinder:
         shapes = stamps, -slope_x, -slope_y
         terms = [self._placed(each * self.scene.in_core, positions) for each in shapes]
         heights, *slopes = self._heights(np.concatenate(terms), residual).reshape(3, -1)
-        moves = np.transpose(slopes / heights).clip(-MAX_MOVE, MAX_MOVE)
         on_core = (positions[:, None] == self.scene.cores.positions).all(axis=2).any(axis=1)
-        moves[on_core] = 0
-        return positions + moves
+        moves = np.zeros(positions.shape, np.float32)
+        moves[~on_core] = np.transpose(slopes)[~on_core] / heights[~on_core, None]
+        return positions + moves.clip(-MAX_MOVE, MAX_MOVE)
 
     def _stamps(self, positions: Array) -> Array:
         """[point, y, x]: the scene's `point`, off its central pixel as each position is."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import expose, flux_of, forced, lattice, passed, pixels, rng, subtract
 
-from sfftcore.detect import verdict
+from sfftcore.detect import cores, verdict
 from sfftcore.image import Pair
 from sfftcore.simulate.scene import Object
 
@@ -69,3 +69,13 @@ def test_a_change_on_a_stars_first_ring_does_not_raise_its_own_error():
     # Its own photons add about a third.
     assert with_it.planes["FLUX_ERR"][y, x] < 2 * without.planes["FLUX_ERR"][y, x]
     assert len(passed(with_it)) == 1
+
+
+def test_stars_in_the_light_of_a_change_do_not_raise_the_errors_of_the_others():
+    stars = [Object(*place, 150) for place in lattice(0.9)]
+    new = [Object(star.east + 0.12, star.north, 1000) for star in stars[::12]]
+    result = subtract(Pair(expose(stars, 0, 1), expose(stars + new, 37, 2)))
+    assert len(passed(result)) == len(new)
+    # Nothing but noise is left of the others, so their fraction stays below that of its prior.
+    assert result.record.mismatch_fraction < cores.PARAMETERS.star_error
+    assert not verdict.remarks(result.record, [], result.small["CONSTANT"])

@@ -4,13 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import expose, lattice, rng, subtract
+from helpers import CAMERA, NJY, PIXEL, SKY_SIGMA, expose, galaxies, lattice, passed, rng, subtract
 
 from sfftcore.detect import verdict
 from sfftcore.detect.residuals import CONSTANT
-from sfftcore.image import Pair
+from sfftcore.image import Frame, Pair
+from sfftcore.psf import measure
 from sfftcore.records import DifferenceRecord, EpochRecord
-from sfftcore.simulate.scene import Object
+from sfftcore.simulate.mirror import OVERSAMPLING, hexagon_psf
+from sfftcore.simulate.observe import observe
+from sfftcore.simulate.scene import Object, Painter
 from sfftcore.survey.settings import in_memory
 
 GOOD = DifferenceRecord(pixels=10_000, photometric_scale=1.01, white_snr_sigma=1.1, sources=20)
@@ -81,3 +84,19 @@ def test_a_few_stars_that_have_all_moved_have_not_cancelled():
     moved = [replace(each, east=each.east + 0.6) for each in stars]
     record = subtract(Pair(expose(stars, 0, 1), expose(moved, 37, 2))).record
     assert record.sources_left == record.sources == 5
+
+
+def test_the_halo_of_a_bright_supernova_does_not_fail_its_own_cell():
+    """The background takes up this halo, and the fit of the supernova then takes it off again."""
+
+    def with_halo(objects, roll, seed):
+        psf = hexagon_psf(2.0, PIXEL, roll, radius=110)
+        halo = np.exp(-((measure.radii(psf.shape) / (35 * OVERSAMPLING)) ** 2) / 2)
+        painter = Painter(CAMERA, 0.9 * psf / psf.sum() + 0.1 * halo / halo.sum())
+        planes = observe(painter.paint(objects), CAMERA, SKY_SIGMA, rng(seed))
+        return Frame(*planes, painter.listed_psf(110), PIXEL)
+
+    supernova = Object(0, 0, 3e4)
+    result = subtract(Pair(with_halo(galaxies(), 0, 1), with_halo([*galaxies(), supernova], 37, 2)))
+    assert not result.record.regions
+    assert passed(result)["flux"].max() == pytest.approx(supernova.flux_njy / NJY, rel=0.03)
