@@ -102,9 +102,8 @@ def detect(
         float(np.hypot(2 * pair.aliasing, 2 * colour)),
     )
     table["uncancelled"] = uncancelled(constant, sources["x"], sources["y"], fitter.fwhm)
-    # The background has taken up some of a bright candidate's halo, and that part is now off twice.
     taken_off = filtered.flux - left
-    failed, regions = verdict.failed_regions(constant, left / np.hypot(sigma, taken_off))
+    failed, regions = verdict.failed_regions(constant, left / sigma, taken_off / sigma)
     quality[failed] |= DQ.BAD_REGION
     scale, shared = subtraction.fit.scale, np.sort(np.pad(constant["shared"], 3))[-3]
     # Either epoch may be to blame for a scale that is not 1, unless it was never expected to be.

@@ -42,7 +42,7 @@ def test_a_fault_in_a_third_of_the_frame_fails_that_third(gain, level, shift, pr
     score[:, 256:] = gain * score[:, 256:] + level
     constant["y"], constant["x"] = np.mgrid[8:256:16, 8:384:16].reshape(2, -1)
     constant["left"], constant["shift"] = (constant["x"] > 256) & bool(shift), shift or 0
-    failed, regions = verdict.failed_regions(constant, score)
+    failed, regions = verdict.failed_regions(constant, score, np.zeros(score.shape))
     assert [region["problems"] for region in regions] == ([problems] if problems else [])
     assert failed[:, 256:].all() == bool(problems) and not failed[:, :256].any()
 
