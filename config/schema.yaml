@@ -195,7 +195,7 @@ properties:
         description: >-
           How far the kernel reaches from its centre, in pixels. `auto` is 0.335 arcseconds or two FWHM,
           whichever is more, within 5 to 15 pixels. That gives the paper's 11 in NIRCam's short channel and 5
-          in its long one. The whitened loss adds a part that reaches to 14 FWHM and does not vary.
+          in its long one. The whitened loss adds a part that reaches to 36 pixels and does not vary.
       knot_spacing: &spacing
         anyOf: [{type: number, minimum: 16}, {type: string, enum: [auto]}]
         description: >-

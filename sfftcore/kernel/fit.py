@@ -48,10 +48,9 @@ def fit_kernel(
         fit = fit_paper(fit, model, pair, convolved, mask, weights, settings, backend)
         return _described(fit, mask, fwhm)
     filters = filters.whitened(pair, backend)
-    reach = min(round(PARAMETERS.reach_in_fwhm * fwhm), PARAMETERS.max_reach)
     fit = replace(fit, kernel=Kernel.identity(model), filters=filters)
     with one_blas_thread():
-        scene = scene_of(pair, filters, mask, max(reach, model.half_width), backend)
+        scene = scene_of(pair, filters, mask, max(PARAMETERS.reach, model.half_width), backend)
         fit = fit_whitened(fit, scene, model, settings)
     fit = replace(fit, kernel=_with_background(fit.kernel, convolved, pair.valid))
     return _described(fit, mask, fwhm)

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 class Parameters:
     """`docs/validation.md` has what the parts that they belong to gain."""
 
-    # How far the kernel reaches. A mirror segment's errors scatter light to about 12 FWHM.
-    reach_in_fwhm: float = 14
-    max_reach: int = 36  # Pixels. Finding a ring's shapes takes the sixth power of its radius.
+    # How many pixels the kernel reaches. Finding a ring's shapes takes the sixth power of its radius.
+    reach: int = 36
     # A shape moves a bright core's light onto quieter pixels. So when the shapes are ranked, a core's
     # variance counts as at most this multiple of the sky's.
     max_core_variance: float = 4

@@ -14,6 +14,7 @@ from helpers import (
     lattice,
     passed,
     pixels,
+    rng,
     subtract,
 )
 from scipy import ndimage
@@ -74,6 +75,19 @@ def test_a_sharp_speckle_beside_every_star_is_the_kernels_and_a_transient_beside
     (found,) = passed(result)
     assert (found["x"], found["y"]) == pytest.approx(np.ravel(pixels([new])), abs=0.5)
     assert abs(forced(result, *pixels(speckles))[0].mean()) < 300 / 3
+
+
+def test_in_a_crowd_light_that_the_detector_spreads_far_along_its_rows_is_matched():
+    stars = [Object(*at, 3000) for at in rng().uniform(-3.6, 3.6, (120, 2))]
+    reference, science = expose(stars, 0, 1), expose(stars, 37, 2)
+    light = expose(stars, 37, 2, sigma=1e-5).image
+    # Each star has an arm at 32 to 35 pixels, which is 15 FWHM.
+    arms = sum(np.roll(light, step, axis=1) for step in range(32, 36)) * np.float32(1.5e-3)
+    pair = Pair(reference, replace(science, image=science.image + arms))
+    fitted, plain = subtract(pair), subtract(pair, kernel={"form": "none"})
+    on_arms = arms > arms.max() / 4
+    assert plain.snr[on_arms].mean() > 3
+    assert abs(fitted.snr[on_arms].mean()) < plain.snr[on_arms].mean() / 3
 
 
 def test_protect_variables_decides_whether_changed_points_are_fitted():
