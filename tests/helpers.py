@@ -54,9 +54,9 @@ def rng(seed=0):
 
 
 @cache
-def optics(angle, defocus=0.0, pixel=PIXEL, wavelength=2.0, drift_nm=0):
+def optics(angle, defocus=0.0, pixel=PIXEL, wavelength=2.0, drift_nm=0, radius=40):
     drift = Ripples(drift_nm, 1 + SEED) if drift_nm else None
-    psf = hexagon_psf(wavelength, pixel, angle, radius=40, defocus_waves=defocus, drift=drift)
+    psf = hexagon_psf(wavelength, pixel, angle, radius, defocus_waves=defocus, drift=drift)
     return psf / psf.sum()  # So fluxes here are those within the stamp.
 
 
@@ -82,9 +82,10 @@ def expose(
     defocus=0.0,
     blur=0.0,
     drift_nm=0,
+    true_radius=40,
 ):
     angle = roll - camera.angle_deg
-    true_psf = optics(angle, defocus, camera.pixel_arcsec, wavelength, drift_nm)
+    true_psf = optics(angle, defocus, camera.pixel_arcsec, wavelength, drift_nm, true_radius)
     light = Painter(camera, true_psf, blur).paint(objects)
     psf = Painter(camera, optics(angle, 0.0, camera.pixel_arcsec, wavelength)).listed_psf(40)
     return Frame(

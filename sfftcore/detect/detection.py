@@ -57,10 +57,13 @@ def detect(
     noise, error, sky = _noise(pair, image, stated, settings.noise.calibrate)
     filtered = score(subtraction, image, error, noise, own_blur(pair.aliasing), backend)
     colour = COLOUR_ERROR * pair.two_filters
+    psf_radius = min(len(pair.reference.psf), len(pair.science.psf)) // 2
 
     def candidates(filtered: Score) -> tuple[Scored, Found]:
         fitter = filtered.templates.fitter
-        variance, constant = residuals.residual_variance(filtered, subtraction.fit, colour)
+        variance, constant = residuals.residual_variance(
+            filtered, subtraction.fit, colour, psf_radius
+        )
         flux_error = np.sqrt(filtered.error**2 + variance)
         saturated = quality & DQ.SATURATED > 0
         found = search(filtered.flux, flux_error, saturated, fitter, settings.detect.threshold)

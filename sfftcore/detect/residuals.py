@@ -73,7 +73,9 @@ def reach_of(profile: Array, levels: Array) -> Array:
     )
 
 
-def residual_variance(score: Score, fit: Fit, expected: float) -> tuple[Array, Array]:
+def residual_variance(
+    score: Score, fit: Fit, expected: float, psf_radius: int
+) -> tuple[Array, Array]:
     """The variance map, and the `CONSTANT` sources that it was fitted on.
 
     Parameters
@@ -84,6 +86,8 @@ def residual_variance(score: Score, fit: Fit, expected: float) -> tuple[Array, A
         The kernel, with what is known of its errors.
     expected
         A fraction that is known beforehand, such as that of another bandpass.
+    psf_radius
+        The half-width of the smaller of the epochs' PSF stamps, in pixels.
     """
     flux, error, fitter = score.flux, score.error, score.templates.fitter
     fwhm = fitter.fwhm
@@ -99,7 +103,7 @@ def residual_variance(score: Score, fit: Fit, expected: float) -> tuple[Array, A
     of_kernel = _kernel_variance(found, fit, flux.shape)
     found["noise"] = np.sqrt(error[y, x] ** 2 + of_kernel[y, x])
     of_default_cores = (cores.PARAMETERS.star_error * structure) ** 2
-    of_wings = _wings(found, flux, error**2 + of_kernel + of_default_cores, fitter)
+    of_wings = _wings(found, flux, error**2 + of_kernel + of_default_cores, fitter, psf_radius)
     # Knots in a star's spikes are no sources.
     found = found[found["height"] > SOURCE_SIGMA * found["noise"]]
     if not len(found):
@@ -139,15 +143,13 @@ def _scale_spread(found: Array, fit: Fit) -> float:
     return float(scales.std() / scales.mean())
 
 
-def _wings(found: Array, flux: Array, known: Array, fitter: PointFitter) -> Array:
+def _wings(found: Array, flux: Array, known: Array, fitter: PointFitter, psf_radius: int) -> Array:
     """The variance of the sources' rings and spikes, at the sizes that their residuals show.
 
     The brightest come first, and their wings are added to the `noise` of those that lie in them.
     """
-    variance, (rings, spikes) = np.zeros(flux.shape, np.float32), wing_profiles(fitter)
-    distance = measure.radii(rings.shape) / fitter.fwhm
-    profile = rings * (distance - 0.5).clip(0, 1) + spikes  # The core has its own terms.
-    zones = np.digitize(distance, ZONES_IN_FWHM) - 1
+    variance = np.zeros(flux.shape, np.float32)
+    profile, zones = _profile_and_zones(fitter, psf_radius)
     radii = reach_of(profile, np.median(stats.sample(known)) / (found["flux"] * WING_RANGE[1]) ** 2)
     measured: list[Array] = []
     for n in np.argsort(-found["flux"]):
@@ -170,6 +172,27 @@ def _wings(found: Array, flux: Array, known: Array, fitter: PointFitter) -> Arra
     return variance
 
 
+def _profile_and_zones(fitter: PointFitter, psf_radius: int) -> tuple[Array, Array]:
+    """Stamps of the usual variance of a unit source's wings, and of the zone that each pixel lies in.
+
+    Spikes go on where the PSF's stamp ends, and their light falls as the square of the distance. So they are
+    continued, to at least twice its radius, by enlarged copies of its outer half. Cross-convolution does not
+    match them there, so the stamp's edge also begins a new zone.
+    """
+    rings, spikes = wing_profiles(fitter)
+    radius = max(len(rings) // 2, 2 * psf_radius)
+    offsets = np.mgrid[-radius : radius + 1, -radius : radius + 1]
+    distance = np.hypot(*offsets) / fitter.fwhm
+    edge = max(psf_radius - fitter.fwhm, 1)  # The score's filter blurs it.
+    over_edge = abs(offsets).max(axis=0) / edge
+    enlargement = 2 ** np.ceil(np.log2(over_edge.clip(1)))
+    on_stamp = offsets / enlargement + len(spikes) // 2
+    spikes = ndimage.map_coordinates(spikes, on_stamp, order=1) / enlargement**4
+    rings = measure.core(rings, radius) * (distance - 0.5).clip(0, 1)  # The core has its own terms.
+    zones = np.digitize(distance, ZONES_IN_FWHM) - 1
+    return rings + spikes, zones + (over_edge > 1)
+
+
 def _without_lone_peaks(zone: Array, residual: Array, fwhm: float) -> Array:
     """The `zone` of each pixel, with -1 around a peak that stands far above the rest of its zone.
 
@@ -189,7 +212,7 @@ def _without_lone_peaks(zone: Array, residual: Array, fwhm: float) -> Array:
 def _zone_sizes(residual: Array, usual: Array, other: Array, zone: Array) -> Array:
     """In each zone around a source, its wings' variance over the `usual` one, beside any `other`."""
     # Each pixel gives the size at which its square would be a Gaussian's upper quartile.
-    needed, sizes = residual**2 / 1.32 - other, np.ones(len(ZONES_IN_FWHM))
+    needed, sizes = residual**2 / 1.32 - other, np.ones(len(ZONES_IN_FWHM) + 1)
     for k in range(zone.max() + 1):
         if (tells := (zone == k) & (usual * WING_RANGE[1] ** 2 > other)).any():
             own = usual[tells]

@@ -47,6 +47,21 @@ def test_a_very_bright_star_fails_nothing_but_its_own_surroundings():
     assert not result.record.regions
 
 
+def test_the_errors_hold_the_spikes_that_go_on_past_the_psfs_stamp():
+    star, flare = Object(0, 0, 2e5), Object(3.3, 1.0, 15)
+    reference = expose([star], 0, 1, true_radius=120)
+    result = subtract(Pair(reference, expose([star, flare], 37, 2, true_radius=120)))
+    (x,), (y,) = pixels([star])
+    rows, columns = np.indices(reference.image.shape)
+    offset = np.maximum(abs(columns - x), abs(rows - y))
+    past_the_stamp = (offset > 40) & (offset < 80)
+    # Errors that hold the spikes give an rms of 1 or less, and these 19,000 pixels measure it to 2%.
+    assert np.sqrt(np.mean(result.snr[past_the_stamp] ** 2)) > 2
+    assert np.sqrt(np.mean(result.planes["SCORE"][past_the_stamp] ** 2)) < 1.1
+    (found,) = passed(result)
+    assert (found["x"], found["y"]) == pytest.approx(np.ravel(pixels([flare])), abs=0.7)
+
+
 @pytest.mark.parametrize(("count", "passing", "spoken_of"), [(8, 8, False), (13, 0, True)])
 def test_nuclei_that_brighten_together_pass_or_else_are_spoken_of(count, passing, spoken_of):
     nuclei = [Object(*place, 180) for place in rng().permutation(lattice(1.8, 2.7))]
