@@ -175,22 +175,28 @@ def _wings(found: Array, flux: Array, known: Array, fitter: PointFitter, psf_rad
 def _profile_and_zones(fitter: PointFitter, psf_radius: int) -> tuple[Array, Array]:
     """Stamps of the usual variance of a unit source's wings, and of the zone that each pixel lies in.
 
-    Spikes go on where the PSF's stamp ends, and their light falls as the square of the distance. So they are
-    continued, to at least twice its radius, by enlarged copies of its outer half. Cross-convolution does not
-    match them there, so the stamp's edge also begins a new zone.
+    Spikes go on where the PSF's stamp ends. Their light falls as the square of the distance, and their
+    variance as its fourth power. So out to at least twice `psf_radius`, at an offset r from the source,
+
+        spikes(r) = spikes(r / enlargement) / enlargement^4
+
+    where `enlargement` is the least of 1, 2, 4, ... that brings r onto the stamp. Cross-convolution does not
+    match the spikes outside the stamp, so its edge also begins a new zone.
     """
     rings, spikes = wing_profiles(fitter)
     radius = max(len(rings) // 2, 2 * psf_radius)
     offsets = np.mgrid[-radius : radius + 1, -radius : radius + 1]
     distance = np.hypot(*offsets) / fitter.fwhm
-    edge = max(psf_radius - fitter.fwhm, 1)  # The score's filter blurs it.
-    over_edge = abs(offsets).max(axis=0) / edge
-    enlargement = 2 ** np.ceil(np.log2(over_edge.clip(1)))
+    # The matched filter blurs the stamp's edge by about one FWHM.
+    known_radius = max(psf_radius - fitter.fwhm, 1)
+    in_known_radii = abs(offsets).max(axis=0) / known_radius
+    enlargement = 2 ** np.ceil(np.log2(in_known_radii.clip(1)))
     on_stamp = offsets / enlargement + len(spikes) // 2
     spikes = ndimage.map_coordinates(spikes, on_stamp, order=1) / enlargement**4
     rings = measure.core(rings, radius) * (distance - 0.5).clip(0, 1)  # The core has its own terms.
     zones = np.digitize(distance, ZONES_IN_FWHM) - 1
-    return rings + spikes, zones + (over_edge > 1)
+    outside_stamp = in_known_radii > 1
+    return rings + spikes, zones + outside_stamp
 
 
 def _without_lone_peaks(zone: Array, residual: Array, fwhm: float) -> Array:
@@ -212,7 +218,8 @@ def _without_lone_peaks(zone: Array, residual: Array, fwhm: float) -> Array:
 def _zone_sizes(residual: Array, usual: Array, other: Array, zone: Array) -> Array:
     """In each zone around a source, its wings' variance over the `usual` one, beside any `other`."""
     # Each pixel gives the size at which its square would be a Gaussian's upper quartile.
-    needed, sizes = residual**2 / 1.32 - other, np.ones(len(ZONES_IN_FWHM) + 1)
+    needed = residual**2 / 1.32 - other
+    sizes = np.ones(len(ZONES_IN_FWHM) + 1)  # The edge of the PSF's stamp adds a zone.
     for k in range(zone.max() + 1):
         if (tells := (zone == k) & (usual * WING_RANGE[1] ** 2 > other)).any():
             own = usual[tells]
