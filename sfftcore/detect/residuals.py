@@ -21,7 +21,7 @@ from sfftcore.detect.score import Score
 from sfftcore.image import Array, Box, add_stamp, cut
 from sfftcore.kernel.fitted import Fit
 from sfftcore.psf import measure
-from sfftcore.psf.pointfit import PointFitter
+from sfftcore.psf.pointfit import SOURCES, PointFitter, painted
 
 # `height` is the reference's light over its surroundings, and `flux` that of the point source with
 # as much fine structure as both epochs show. `change` is the difference at the peak.
@@ -103,7 +103,10 @@ def residual_variance(
     of_kernel = _kernel_variance(found, fit, flux.shape)
     found["noise"] = np.sqrt(error[y, x] ** 2 + of_kernel[y, x])
     of_default_cores = (cores.PARAMETERS.star_error * structure) ** 2
-    of_wings = _wings(found, flux, error**2 + of_kernel + of_default_cores, fitter, psf_radius)
+    known = error**2 + of_kernel + of_default_cores
+    of_wings = _wings(
+        found, _without_changes(flux, found, height, fitter), known, fitter, psf_radius
+    )
     # Knots in a star's spikes are no sources.
     found = found[found["height"] > SOURCE_SIGMA * found["noise"]]
     if not len(found):
@@ -141,6 +144,20 @@ def _scale_spread(found: Array, fit: Fit) -> float:
     """The rms by which the kernel's sum differs among these sources, as a share of it."""
     scales = fit.kernel.at(found["x"], found["y"]).sum(axis=(1, 2))
     return float(scales.std() / scales.mean())
+
+
+def _without_changes(flux: Array, found: Array, height: Array, fitter: PointFitter) -> Array:
+    """The map of fluxes, less a point source for the change on each of the brightest cores.
+
+    A change has rings of its own on this map. They must not pass for wings that failed to cancel, or
+    every change would raise its own error.
+    """
+    brightest = found[np.argsort(-found["flux"])[:OWN_WINGS]]
+    offsets = sources.tops(stats.stamps(height, brightest["x"], brightest["y"], 1), True) - 1
+    changes = np.zeros(len(brightest), SOURCES)
+    changes["x"], changes["y"] = offsets + [brightest["x"], brightest["y"]]
+    changes["flux"] = stats.interpolated(flux, changes["x"], changes["y"])
+    return painted(flux.copy(), changes, fitter.on_map, -1)
 
 
 def _wings(found: Array, flux: Array, known: Array, fitter: PointFitter, psf_radius: int) -> Array:
