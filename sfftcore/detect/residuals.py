@@ -21,7 +21,7 @@ from sfftcore.detect.score import Score
 from sfftcore.image import Array, Box, add_stamp, cut
 from sfftcore.kernel.fitted import Fit
 from sfftcore.psf import measure
-from sfftcore.psf.pointfit import SOURCES, PointFitter, painted
+from sfftcore.psf.pointfit import PointFitter, painted, points_at
 
 # `height` is the reference's light over its surroundings, and `flux` that of the point source with
 # as much fine structure as both epochs show. `change` is the difference at the peak.
@@ -40,7 +40,7 @@ WING_RANGE = 0.01, 4  # Of a source's own wings over those.
 OWN_WINGS = 40  # So many of the brightest have theirs measured. Fainter ones follow the last half.
 # The inner radii of the rings in which their size is measured.
 ZONES_IN_FWHM = 2, 4.5, 7, 10, 14, 25
-LONE_PEAK = 3  # Times the next highest in its zone.
+LONE_PEAK = 3  # Times the highest value that it leaves in its zone.
 SCATTER_IN_FWHM = 12  # The side of the box in which the map's own scatter is measured.
 
 
@@ -103,10 +103,7 @@ def residual_variance(
     of_kernel = _kernel_variance(found, fit, flux.shape)
     found["noise"] = np.sqrt(error[y, x] ** 2 + of_kernel[y, x])
     of_default_cores = (cores.PARAMETERS.star_error * structure) ** 2
-    known = error**2 + of_kernel + of_default_cores
-    of_wings = _wings(
-        found, _without_changes(flux, found, height, fitter), known, fitter, psf_radius
-    )
+    of_wings = _wings(found, flux, error**2 + of_kernel + of_default_cores, fitter, psf_radius)
     # Knots in a star's spikes are no sources.
     found = found[found["height"] > SOURCE_SIGMA * found["noise"]]
     if not len(found):
@@ -146,20 +143,6 @@ def _scale_spread(found: Array, fit: Fit) -> float:
     return float(scales.std() / scales.mean())
 
 
-def _without_changes(flux: Array, found: Array, height: Array, fitter: PointFitter) -> Array:
-    """The map of fluxes, less a point source for the change on each of the brightest cores.
-
-    A change has rings of its own on this map. They must not pass for wings that failed to cancel, or
-    every change would raise its own error.
-    """
-    brightest = found[np.argsort(-found["flux"])[:OWN_WINGS]]
-    offsets = sources.tops(stats.stamps(height, brightest["x"], brightest["y"], 1), True) - 1
-    changes = np.zeros(len(brightest), SOURCES)
-    changes["x"], changes["y"] = offsets + [brightest["x"], brightest["y"]]
-    changes["flux"] = stats.interpolated(flux, changes["x"], changes["y"])
-    return painted(flux.copy(), changes, fitter.on_map, -1)
-
-
 def _wings(found: Array, flux: Array, known: Array, fitter: PointFitter, psf_radius: int) -> Array:
     """The variance of the sources' rings and spikes, at the sizes that their residuals show.
 
@@ -180,9 +163,8 @@ def _wings(found: Array, flux: Array, known: Array, fitter: PointFitter, psf_rad
         usual = source["flux"] ** 2 * measure.core(profile, radius)
         if len(measured) < OWN_WINGS:
             other = cut(known, box, np.nan) + cut(variance, box)
-            residual = cut(flux, box)
-            zone_of_pixels = _without_lone_peaks(zone, residual, fitter.fwhm)
-            measured.append(sizes := _zone_sizes(residual, usual, other, zone_of_pixels))
+            residual = _without_lone_points(cut(flux, box), zone, fitter)
+            measured.append(sizes := _zone_sizes(residual, usual, other, zone))
         else:
             sizes = np.median(measured[OWN_WINGS // 2 :], axis=0)
         add_stamp(variance, usual * sizes[zone.clip(0)], box)
@@ -216,20 +198,21 @@ def _profile_and_zones(fitter: PointFitter, psf_radius: int) -> tuple[Array, Arr
     return rings + spikes, zones + outside_stamp
 
 
-def _without_lone_peaks(zone: Array, residual: Array, fwhm: float) -> Array:
-    """The `zone` of each pixel, with -1 around a peak that stands far above the rest of its zone.
+def _without_lone_points(residual: Array, zone: Array, fitter: PointFitter) -> Array:
+    """A stamp of the map of fluxes, less each point source that stands far above the rest of its `zone`.
 
-    A mismatch leaves many speckles. One peak may be a change, which must not raise its own error.
+    A mismatch leaves many speckles. One peak may be a change, which must not raise its own error. It has
+    rings of its own on this map, which reach into the other zones, so it is subtracted and not masked.
     """
-    zone, height = zone.copy(), np.nan_to_num(abs(residual))
-    rows, columns = np.indices(zone.shape)
-    for k in range(zone.max() + 1):
-        in_zone = height * (zone == k)
-        y, x = np.unravel_index(in_zone.argmax(), zone.shape)
-        near = np.hypot(columns - x, rows - y) < 1.5 * fwhm
-        if in_zone[y, x] > LONE_PEAK * (in_zone * ~near).max():
-            zone[near] = -1
-    return zone
+    for k in np.unique(zone):
+        height = abs(residual)
+        is_peak = height == sliding.maximum(height, 3)
+        y, x = np.divmod([np.argmax(height * is_peak * (zone == k))], len(zone))
+        point = points_at(residual, x, y)
+        left = painted(residual.copy(), point, fitter.on_map, -1)
+        if abs(point["flux"]) > LONE_PEAK * abs(left[zone == k]).max():
+            residual = left
+    return residual
 
 
 def _zone_sizes(residual: Array, usual: Array, other: Array, zone: Array) -> Array:

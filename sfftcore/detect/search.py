@@ -12,7 +12,7 @@ from sfftcore import sources as finding
 from sfftcore.detect.residuals import reach_of, wing_profiles
 from sfftcore.image import Array, Box, add_stamp, cut
 from sfftcore.psf import measure
-from sfftcore.psf.pointfit import SOURCES, PointFitter, painted
+from sfftcore.psf.pointfit import SOURCES, PointFitter, painted, points_at
 
 MAX_PEAKS = 5_000  # For a tile. More mean a failed subtraction, and only the strongest are kept.
 ROUNDS = 4
@@ -81,11 +81,7 @@ def _sidelobes(sources: Array, saturated: Array, sky: float, fitter: PointFitter
 def _peaks(flux: Array, limit: Array) -> Array:
     """`SOURCES` of either sign, the largest flux first."""
     x, y = (each[:MAX_PEAKS] for each in finding.peaks(abs(flux), BETWEEN_PIXELS * limit, 1))
-    peaks, middle = np.zeros(len(x), SOURCES), np.pad([[True]], 1)
-    peaks["x"], peaks["y"] = (
-        finding.tops(abs(stats.stamps(flux, x, y, 1)), middle) + np.array([x, y]) - 1
-    )
-    peaks["flux"] = stats.interpolated(flux, peaks["x"], peaks["y"])
+    peaks = points_at(flux, x, y)
     return peaks[abs(peaks["flux"]) >= limit[y, x]]
 
 

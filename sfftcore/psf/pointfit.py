@@ -16,6 +16,7 @@ from sfftcore.fourier import Movable, frequencies, plane_weights, shift_phases, 
 from sfftcore.image import Array, Box
 from sfftcore.psf import measure
 from sfftcore.psf.modes import Modes
+from sfftcore.sources import tops
 
 # `shape` is the flux in each of `Modes.own_shapes`, and `order` the round of the search that found it.
 SOURCES = np.dtype(
@@ -139,6 +140,15 @@ class PointFitter:
     def on_image(self) -> Movable:
         """And on the image that was filtered."""
         return self._with_shapes(measure.core(self.psf, len(self.response) // 2))
+
+
+def points_at(flux: Array, x: Array, y: Array) -> Array:
+    """`SOURCES` of either sign, at the tops of the peaks that a map of fluxes has in these pixels."""
+    points, middle = np.zeros(len(x), SOURCES), np.pad([[True]], 1)
+    offsets = tops(abs(stats.stamps(flux, x, y, 1)), middle) - 1
+    points["x"], points["y"] = offsets + np.array([x, y])
+    points["flux"] = stats.interpolated(flux, points["x"], points["y"])
+    return points
 
 
 def painted(image: Array, sources: Array, terms: Movable, sign: int = 1) -> Array:
