@@ -50,7 +50,12 @@ ODD = DIRECTIONS / 2
 
 
 def fit_cores(
-    found: Array, light: Array, flux: Array, fitter: PointFitter, expected: float
+    found: Array,
+    beside_change: Array,
+    light: Array,
+    flux: Array,
+    fitter: PointFitter,
+    expected: float,
 ) -> None:
     """Fills in the `fraction`, `shift` and `shared` of the `CONSTANT` sources in `found`.
 
@@ -64,6 +69,8 @@ def fit_cores(
 
     Parameters
     ----------
+    beside_change : [source]
+        Whether a change lies next to the core. It looks like a mismatch, so that source informs no other.
     light, flux : [y, x]
         Maps of point-source fluxes: of the constant light over its surroundings, and of the difference.
     expected
@@ -82,6 +89,7 @@ def fit_cores(
     star_error = np.hypot(PARAMETERS.star_error, fitter.aliasing)
     prior = np.hypot(star_error * sharpness.clip(0.5) ** 2, expected)
     likeness = _likeness(found, sharpness)
+    likeness[beside_change] = 0
     variable = np.where(stars, PARAMETERS.variable_stars, PARAMETERS.variable_galaxies)
 
     mismatch = (

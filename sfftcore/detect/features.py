@@ -9,9 +9,9 @@ from scipy.spatial import KDTree
 
 from sfftcore import sliding, stats
 from sfftcore.detect.repeats import repeat_evidence
-from sfftcore.detect.residuals import wing_profiles
 from sfftcore.detect.score import Templates
 from sfftcore.detect.shapes import shape_tests
+from sfftcore.detect.wings import wing_profiles
 from sfftcore.image import DQ, Array, Frame, Pair
 from sfftcore.psf import measure
 from sfftcore.psf.pointfit import SOURCES, painted

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from sfftcore import sliding, stats
 from sfftcore import sources as finding
-from sfftcore.detect.residuals import reach_of, wing_profiles
+from sfftcore.detect.wings import reach_of, wing_profiles
 from sfftcore.image import Array, Box, add_stamp, cut
 from sfftcore.psf import measure
 from sfftcore.psf.pointfit import SOURCES, PointFitter, painted, points_at

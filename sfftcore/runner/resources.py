@@ -59,7 +59,7 @@ SUMMARY_MB_PER_PAIR = 3  # Light curves of 2,000 objects, or the page's pictures
 COADD_MB_PER_EPOCH = 45
 SECONDS_PER_SAMPLE_AND_MEGAPIXEL = 0.06
 # The whitened fit of a rich tile. Its terms and pixels are limited, so a larger tile costs no more.
-WHITENED_MB, WHITENED_SECONDS = 450, 7
+WHITENED_MB, WHITENED_SECONDS = 620, 7
 
 
 def _solver_mb(kernel: KernelSettings, model: Model) -> float:

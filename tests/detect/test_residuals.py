@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import expose, flux_of, forced, lattice, passed, pixels, rng, subtract
+from helpers import NJY, expose, flux_of, forced, lattice, passed, pixels, rng, subtract
+from scipy import ndimage
 
 from sfftcore.detect import cores, verdict
 from sfftcore.image import Pair
@@ -84,6 +85,43 @@ def test_a_change_on_a_stars_first_ring_does_not_raise_its_own_error():
     # Its own photons add about a third.
     assert with_it.planes["FLUX_ERR"][y, x] < 2 * without.planes["FLUX_ERR"][y, x]
     assert len(passed(with_it)) == 1
+
+
+def photon_errors(pair, sources):
+    """Of a PSF's fit to each source, in nJy: sqrt(sum P^2 variance) / sum P^2, from the inputs alone."""
+    weights = pair.science.psf**2
+    variance = ndimage.convolve(pair.reference.error**2 + pair.science.error**2, weights)
+    x, y = np.rint(pixels(sources)).astype(int)
+    return np.sqrt(variance[y, x]) / weights.sum() * NJY
+
+
+@pytest.mark.parametrize("host", [(1400, 0), (8000, 0.15)], ids=["stars", "galaxies"])
+@pytest.mark.parametrize("offset_arcsec", [0, 0.07])
+def test_a_bright_change_on_or_beside_a_core_has_about_its_photon_error(host, offset_arcsec):
+    hosts = [Object(*place, *host) for place in lattice(1.5)]
+    new = [Object(each.east + offset_arcsec, each.north, 200) for each in hosts[::3]]
+    pair = Pair(expose(hosts, 0, 1), expose(hosts + new, 37, 2))
+    result = subtract(pair)
+    error = forced(result, *pixels(new))[1]
+    # The priors for a change's colour and for the flat field are each below its photon error here.
+    assert 0.9 < np.median(error / photon_errors(pair, new)) < np.sqrt(3)
+    # The noise falls outwards from a source, and the change's own rings must not make up for that.
+    x, y = np.rint(pixels(new)).astype(int)
+    assert np.median(result.planes["FLUX_ERR"][y + 3, x] * NJY / error) < 1
+    assert len(passed(result)) == len(new)
+
+
+def test_changes_beside_most_nuclei_do_not_hide_one_another():
+    hosts = [Object(*place, 8000, 0.2, 0.7, n, 0.15) for n, place in enumerate(lattice(2.0))]
+    turns = 0.08 * np.exp(2j * np.pi * rng().random(len(hosts)))
+    beside = [
+        Object(h.east + to.real, h.north + to.imag, 200) for h, to in zip(hosts, turns, strict=True)
+    ]
+    central = [Object(host.east, host.north, 200) for host in hosts]
+    new = central[:4] + beside[4:]
+    result = subtract(Pair(expose(hosts, 0, 1), expose(hosts + new, 37, 2)))
+    assert len(passed(result)) == len(new)
+    assert result.record.mismatch_fraction < cores.PARAMETERS.star_error
 
 
 def test_stars_in_the_light_of_a_change_do_not_raise_the_errors_of_the_others():
