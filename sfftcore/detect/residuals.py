@@ -18,8 +18,10 @@ from scipy.spatial import KDTree
 from sfftcore import sliding, sources, stats
 from sfftcore.detect import cores, wings
 from sfftcore.detect.score import Score
+from sfftcore.detect.search import distances
 from sfftcore.image import Array, Box, add_stamp
 from sfftcore.kernel.fitted import Fit
+from sfftcore.psf.pointfit import painted
 
 # `height` is the reference's light over its surroundings, and `flux` that of the point source with
 # as much fine structure as both epochs show. `change` is the difference at the peak.
@@ -65,32 +67,52 @@ def residual_variance(
     height = score.reference - sliding.mean(score.reference, 2 * int(4 * fwhm) + 1)
     x, y = sources.peaks(height / error, wings.SOURCE_SIGMA, int(2 * fwhm))
     x, y = x[:MAX_SOURCES], y[:MAX_SOURCES]
-    found = np.zeros(len(x), CONSTANT)
-    found["x"], found["y"] = x, y
-    found["height"], found["flux"], found["change"] = height[y, x], structure[y, x], flux[y, x]
+    peaks = np.zeros(len(x), CONSTANT)
+    peaks["x"], peaks["y"] = x, y
+    peaks["height"], peaks["flux"], peaks["change"] = height[y, x], structure[y, x], flux[y, x]
 
-    of_kernel = _kernel_variance(found, fit, flux.shape)
-    found["noise"] = np.sqrt(error[y, x] ** 2 + of_kernel[y, x])
+    of_kernel = _kernel_variance(peaks, fit, flux.shape)
+    peaks["noise"] = np.sqrt(error[y, x] ** 2 + of_kernel[y, x])
     of_default_cores = (cores.PARAMETERS.star_error * structure) ** 2
     known = error**2 + of_kernel + of_default_cores
-    of_wings, beside_change = wings.measure_wings(found, flux, known, fitter, psf_radius)
+    found = peaks.copy()
+    of_wings, found["noise"] = wings.measure_wings(peaks, flux, known, fitter, psf_radius)
     # Knots in a star's spikes are no sources.
-    is_source = found["height"] > wings.SOURCE_SIGMA * found["noise"]
-    found, beside_change = found[is_source], beside_change[is_source]
+    found = found[found["height"] > wings.SOURCE_SIGMA * found["noise"]]
     if not len(found):
         return of_kernel + of_wings + of_default_cores, found
 
+    points = wings.lone_points(found, flux, fitter)
+    offsets = distances(found, points) / fwhm
+    beside_change = ((offsets > wings.CORE_IN_FWHM) & (offsets < wings.ZONES_IN_FWHM[1])).any(
+        axis=1
+    )
     cores.fit_cores(found, beside_change, height + np.minimum(flux, 0), flux, fitter, expected)
     found["fraction"] = np.hypot(found["fraction"], SCALE_STEPS * _scale_spread(found, fit))
-    step = int(2 * fwhm)
-    mesh = np.mgrid[: flux.shape[0] : step, : flux.shape[1] : step] + (step - 1) / 2
+    of_cores = _core_variance(found, constant, structure, error, fwhm)
+
+    # A change has rings of its own on this map, which must not raise its own error. So the wings are
+    # measured again without the changes. A point that the cores' errors explain is a mismatch, and stays.
+    variance = stats.at(error**2 + of_kernel + of_cores, points["x"], points["y"], np.inf)
+    changes = points[abs(points["flux"]) > wings.SOURCE_SIGMA * np.sqrt(variance)]
+    if len(changes):
+        unchanged = painted(flux.copy(), changes, fitter.on_map, -1)
+        of_wings, _ = wings.measure_wings(peaks, unchanged, known, fitter, psf_radius)
+    return of_kernel + of_cores + of_wings, found
+
+
+def _core_variance(
+    found: Array, constant: Array, structure: Array, error: Array, fwhm: float
+) -> Array:
+    """The first two terms of the equation at the top. Each pixel takes the nearest source's values."""
+    step, shape = int(2 * fwhm), constant.shape
+    mesh = np.mgrid[: shape[0] : step, : shape[1] : step] + (step - 1) / 2
     nearest = KDTree(np.column_stack([found["y"], found["x"]])).query(mesh.transpose(1, 2, 0))[1]
-    fraction = stats.enlarged(found["fraction"][nearest], step, flux.shape)
-    shift = stats.enlarged(found["shift"][nearest], step, flux.shape)
+    fraction = stats.enlarged(found["fraction"][nearest], step, shape)
+    shift = stats.enlarged(found["shift"][nearest], step, shape)
     # On blank sky the structure is the images' own noise, which leaves no residual.
     power = np.maximum(structure**2 - 3 * error**2, 0)
-    of_shifts = (shift * np.hypot(*np.gradient(constant))) ** 2
-    return of_kernel + mismatch_variance(fraction, power) + of_shifts + of_wings, found
+    return mismatch_variance(fraction, power) + (shift * np.hypot(*np.gradient(constant))) ** 2
 
 
 def mismatch_variance(fraction: Array, squared_core: Array) -> Array:

@@ -50,34 +50,29 @@ def reach_of(profile: Array, levels: Array) -> Array:
 def measure_wings(
     found: Array, flux: Array, known: Array, fitter: PointFitter, psf_radius: int
 ) -> tuple[Array, Array]:
-    """The variance map of these sources' wings, and whether each has a change beside its core.
+    """The variance map of these sources' wings, and each source's `noise` with the wings that it lies in.
 
     `flux` is the difference's map of fluxes, and `known` its variance from all else. The brightest sources
-    come first, and their wings are added to the `noise` of those that lie in them.
+    come first.
     """
-    variance, beside_change = np.zeros(flux.shape, np.float32), np.zeros(len(found), bool)
+    variance, noise = np.zeros(flux.shape, np.float32), found["noise"].copy()
     profile, zones = _profile_and_zones(fitter, psf_radius)
     radii = reach_of(profile, np.median(stats.sample(known)) / (found["flux"] * WING_RANGE[1]) ** 2)
     measured: list[Array] = []
     for n in np.argsort(-found["flux"]):
         source, radius = found[n], int(radii[n])
-        source["noise"] = np.sqrt(
-            source["noise"] ** 2 + variance[int(source["y"]), int(source["x"])]
-        )
-        if radius < 2 * fitter.fwhm or source["height"] < SOURCE_SIGMA * source["noise"]:
+        noise[n] = np.sqrt(noise[n] ** 2 + variance[int(source["y"]), int(source["x"])])
+        if radius < 2 * fitter.fwhm or source["height"] < SOURCE_SIGMA * noise[n]:
             continue
         box, zone = Box.around(source["x"], source["y"], radius), measure.core(zones, radius)
         usual = source["flux"] ** 2 * measure.core(profile, radius)
         if len(measured) < OWN_WINGS:
             other = cut(known, box, np.nan) + cut(variance, box)
-            residual, points = _take_off_lone_points(cut(flux, box), zone, fitter)
-            offsets = np.hypot(points["x"] - radius, points["y"] - radius) / fitter.fwhm
-            beside_change[n] = ((offsets > CORE_IN_FWHM) & (offsets < ZONES_IN_FWHM[1])).any()
-            measured.append(sizes := _zone_sizes(residual, usual, other, zone))
+            measured.append(sizes := _zone_sizes(cut(flux, box), usual, other, zone))
         else:
             sizes = np.median(measured[OWN_WINGS // 2 :], axis=0)
         add_stamp(variance, usual * sizes[zone.clip(0)], box)
-    return variance, beside_change
+    return variance, noise
 
 
 def _profile_and_zones(fitter: PointFitter, psf_radius: int) -> tuple[Array, Array]:
@@ -107,24 +102,6 @@ def _profile_and_zones(fitter: PointFitter, psf_radius: int) -> tuple[Array, Arr
     return rings + spikes, zones + outside_stamp
 
 
-def _take_off_lone_points(residual: Array, zone: Array, fitter: PointFitter) -> tuple[Array, Array]:
-    """A stamp of fluxes without the points that stand far above the rest of their `zone`, and those points.
-
-    A mismatch leaves many speckles. One peak may be a change, which must not raise its own error. It has
-    rings of its own on this map, which reach into the other zones, so it is subtracted and not masked.
-    """
-    points = np.zeros(0, SOURCES)
-    for k in np.unique(zone):
-        height = abs(residual)
-        is_peak = height == sliding.maximum(height, 3)
-        y, x = np.divmod([np.argmax(height * is_peak * (zone == k))], len(zone))
-        point = points_at(residual, x, y)
-        left = painted(residual.copy(), point, fitter.on_map, -1)
-        if abs(point["flux"]) > LONE_PEAK * abs(left[zone == k]).max():
-            residual, points = left, np.concatenate([points, point])
-    return residual, points
-
-
 def _zone_sizes(residual: Array, usual: Array, other: Array, zone: Array) -> Array:
     """In each zone around a source, its wings' variance over the `usual` one, beside any `other`."""
     # Each pixel gives the size at which its square would be a Gaussian's upper quartile.
@@ -139,3 +116,33 @@ def _zone_sizes(residual: Array, usual: Array, other: Array, zone: Array) -> Arr
             # zone is held to the larger of 1 and the size of the zone inside it.
             sizes[k:] = min(size, max(sizes[k], 1)) if k else size
     return sizes.clip(*np.square(WING_RANGE))
+
+
+def lone_points(found: Array, flux: Array, fitter: PointFitter) -> Array:
+    """The `SOURCES` on and around the brightest of these, which stand far above the rest of their zone.
+
+    A mismatch leaves many speckles, while a change leaves nothing once its own point source is taken off.
+    """
+    radius = int(ZONES_IN_FWHM[-1] * fitter.fwhm)
+    zones = np.digitize(measure.radii((2 * radius + 1,) * 2) / fitter.fwhm, ZONES_IN_FWHM)
+    residual, points = flux.copy(), np.zeros(0, SOURCES)
+    for source in found[np.argsort(-found["flux"])[:OWN_WINGS]]:
+        box = Box.around(source["x"], source["y"], radius)
+        for k in range(len(ZONES_IN_FWHM)):
+            stamp, in_zone = cut(residual, box), zones == k
+            point = _highest_point(stamp, in_zone)
+            left = painted(stamp.copy(), point, fitter.on_map, -1)
+            if abs(point["flux"]) > LONE_PEAK * abs(left[in_zone]).max():
+                point["x"] += box.x0
+                point["y"] += box.y0
+                painted(residual, point, fitter.on_map, -1)
+                points = np.concatenate([points, point])
+    return points
+
+
+def _highest_point(flux: Array, allowed: Array) -> Array:
+    """One row of `SOURCES`: the highest peak of either sign among the `allowed` pixels."""
+    height = abs(flux)
+    is_peak = height == sliding.maximum(height, 3)
+    y, x = np.unravel_index([np.argmax(height * (is_peak & allowed))], flux.shape)
+    return points_at(flux, x, y)
