@@ -7,6 +7,7 @@ import pytest
 from helpers import NJY, expose, flux_of, forced, lattice, passed, pixels, rng, subtract
 from scipy import ndimage
 
+from sfftcore import stats
 from sfftcore.detect import cores, verdict
 from sfftcore.image import Pair
 from sfftcore.simulate.scene import Object
@@ -38,6 +39,18 @@ def test_stars_that_fade_together_are_calibration_and_one_that_fades_alone_is_a_
     assert len(passed(together)) <= 1 and together.record.shared_change > 0.05
     assert len(passed(alone)) == 1 and alone.record.shared_change < 0.02
     assert flux_of(alone, stars[0])[0] == pytest.approx(-300, rel=0.15)
+
+
+def test_the_errors_hold_the_rings_of_a_fading_that_bright_stars_share():
+    galaxies = [Object(*place, 6000, 0.15) for place in lattice(1.5) + 0.7]
+    stars = [Object(*place, 15000) for place in lattice(3.0)]
+    later = [replace(each, flux_njy=12000) for each in stars]
+    result = subtract(Pair(expose(galaxies + stars, 0, 1), expose(galaxies + later, 37, 2)))
+    x, y = pixels(stars)
+    around = stats.stamps(result.planes["SCORE"], x, y, 15, np.nan)
+    # These stamps hold under a thousand independent values, of which noise takes none to 5 sigma.
+    assert np.nanmax(abs(around)) < 5
+    assert not len(passed(result))
 
 
 def test_a_very_bright_star_fails_nothing_but_its_own_surroundings():
