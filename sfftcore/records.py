@@ -44,6 +44,9 @@ class EpochRecord(Record):
     psf_error: float = 0.02  # Of a fitted flux: from the PSF's shape,
     psf_wing_error: float = 0  # and from its far wings.
     psf_covariance: Sequence[Sequence[float]] = ()  # Of the `psf.modes`; its sum is psf_error^2.
+    psf_prior: Sequence[Sequence[float]] = ()  # The same before these sources were seen:
+    psf_sources: Sequence[Sequence[float]] = ()  # x, y and the chance to be a star of each.
+    psf_scatter: float = 0  # The sigma of one source's own blur.
     psf_aliasing: float = 0  # See `psf.measure.aliasing`.
     drop_pixels: float = 0  # The side of a detector pixel's image, if the frame was drizzled.
     dithers: Sequence[Sequence[float]] = ()  # Offsets at which a detector's defect repeats.
@@ -66,6 +69,7 @@ class DifferenceRecord(Record):
     mismatch_pixels: float | None = None
     shared_change: float = 0  # The largest change of flux that alike sources have in common.
     psf_scatter: float = 0.01
+    psf_blur_error: float = 0  # These three as in `PointFitter`.
     psf_aliasing: float = 0
     flux_sys_fraction: float = 0
     sources: int = 0  # The reference's sources that are strong enough to judge the subtraction,

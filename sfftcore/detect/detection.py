@@ -11,23 +11,20 @@ from sfftcore.detect.features import Scored, features, uncancelled
 from sfftcore.detect.scale import point_scale
 from sfftcore.detect.score import Score, score
 from sfftcore.detect.search import Found, distances, search
+from sfftcore.detect.transientpsf import epoch_prior, from_transients
 from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.flags import Flag
 from sfftcore.image import DQ, Array, Pair
 from sfftcore.kernel.fitmask import data_quality
 from sfftcore.noise import NoiseModel, darkest, measure_noise, with_photons
-from sfftcore.psf import measure, refine
-from sfftcore.psf.aperture import HOST_ERROR, aperture_light
-from sfftcore.psf.modes import SMOOTH
-from sfftcore.psf.pointfit import MARGIN_IN_FWHM, painted
-from sfftcore.psf.stars import own_blur
+from sfftcore.psf import measure
+from sfftcore.psf.pointfit import painted
+from sfftcore.psf.posterior import STAMP_IN_FWHM
+from sfftcore.psf.prior import own_blur
 from sfftcore.records import DifferenceRecord
 from sfftcore.settings import Settings
 
 COLOUR_ERROR = 0.2  # Of a source's flux, between two filters that one would use for each other.
-BRIGHT_SIGMA, MAX_BRIGHT = 20, 60  # A fainter transient cannot measure a PSF to a few percent.
-# With so many stars, transients do not correct the PSF again: bright ones were among those stars.
-ENOUGH_STARS = 10
 DEFECTS = Flag.SHARP | Flag.REJECTED | Flag.DITHER_PATTERN
 # Of the pixels: the tail that shows whether the score is Gaussian. It is 3.3 sigma out.
 TAIL = 0.0005
@@ -55,7 +52,8 @@ def detect(
     """
     pair, quality = subtraction.pair, data_quality(subtraction.pair, subtraction.fit)
     noise, error, sky = _noise(pair, image, stated, settings.noise.calibrate)
-    filtered = score(subtraction, image, error, noise, own_blur(pair.aliasing), backend)
+    scatter = max(own_blur(pair.aliasing), pair.science.record.psf_scatter)
+    filtered = score(subtraction, image, error, noise, scatter, backend)
     colour = COLOUR_ERROR * pair.two_filters
     psf_radius = min(len(pair.reference.psf), len(pair.science.psf)) // 2
 
@@ -71,15 +69,16 @@ def detect(
         dithers = _dithers(pair, found.sources, fitter.fwhm)
         return Scored(pair, *planes, filtered.templates, found.sources, constant, dithers), found
 
+    prior = epoch_prior(subtraction, filtered.templates.fitter)
+    covariance = prior.covariance
+    filtered = filtered.knowing(covariance, prior.scatter)
     scored, found = candidates(filtered)
-    covariance = _psf_covariance(subtraction, filtered)
-    wanted = settings.psf.refine and pair.science.record.psf_stars < ENOUGH_STARS
-    if wanted and (estimate := _from_transients(scored, image + background, covariance)):
-        fitter, covariance = filtered.templates.fitter, estimate.covariance
-        delta = np.pad([[1.0]], int(2 * refine.STAMP_IN_FWHM * fitter.fwhm))
-        filtered = filtered.for_psf(
-            fitter.modes.applied(delta, estimate.amounts), estimate.scatter, backend
-        )
+    if settings.psf.refine and len(found.sources):
+        psf = from_transients(scored, image + background, prior)
+        fitter, covariance = filtered.templates.fitter, psf.covariance
+        point = np.pad([[1.0]], int(2 * STAMP_IN_FWHM * fitter.fwhm))
+        filtered = filtered.for_psf(fitter.modes.applied(point, psf.amounts), backend)
+        filtered = filtered.knowing(covariance, psf.scatter)
         scored, found = candidates(filtered)
     fitter, sigma = filtered.templates.fitter, np.sqrt(scored.flux_error**2 + found.sidelobes)
     excess = residuals.excess_scatter(found.residual / sigma, fitter.fwhm)
@@ -130,6 +129,7 @@ def detect(
         mismatch_pixels=float(np.median(constant["shift"])) if len(constant) else None,
         shared_change=shared,
         psf_scatter=fitter.scatter,
+        psf_blur_error=fitter.blur_error,
         psf_aliasing=fitter.aliasing,
         flux_sys_fraction=float(np.linalg.norm([*errors, (not pair.two_filters) * shared / 2])),
         sources=len(constant),
@@ -164,52 +164,3 @@ def _dithers(pair: Pair, sources: Array, fwhm: float) -> dict[int, Array]:
         for sign, frame in ((1, pair.science), (-1, pair.reference))
     }
     return {sign: np.reshape(each, (-1, 2)) for sign, each in offsets.items()}
-
-
-def _psf_covariance(subtraction: Subtraction, filtered: Score) -> Array:
-    """Of the science PSF's modes. Either epoch may be to blame for a kernel that blurs."""
-    record, (rows, columns) = subtraction.pair.science.record, subtraction.pair.shape
-    covariance = np.array(record.psf_covariance or refine.prior_covariance(record.psf_error))
-    (kernel,) = subtraction.fit.kernel.at(np.array([columns / 2]), np.array([rows / 2]))
-    kernel = subtraction.fit.with_wings(kernel)
-    core = measure.core(filtered.templates.fitter.psf, len(kernel))
-    psf, gain = (abs(np.fft.fft2(each, core.shape)) for each in (core, kernel))
-    lost = 1 - np.average(gain, weights=psf**2) / gain[0, 0]
-    return covariance + np.diag(np.eye(SMOOTH)[0] * (lost / 2) ** 2)
-
-
-def _from_transients(scored: Scored, image: Array, covariance: Array) -> refine.Estimate | None:
-    """The PSF as the bright transients show it. They are point sources with nothing under them.
-
-    `image` still has its background, whose fit would have taken part of their halos.
-    """
-    sources, fitter = scored.sources, scored.templates.fitter
-    snr = abs(sources["flux"] / sources["flux_err"])
-    bright = sources[snr > BRIGHT_SIGMA]
-    # In a blend, each source's fit has taken up part of its neighbours' halos.
-    bright = bright[(distances(bright, bright) < MARGIN_IN_FWHM * fitter.fwhm).sum(axis=1) == 1]
-    table = features(scored, bright["x"], bright["y"])
-    sound = (reliability.own_flags(table) | Flag.NOISY == Flag.NOISY) & (table["defect"] < 0)
-    bright = bright[sound][np.argsort(-abs(table["snr"][sound]))[:MAX_BRIGHT]]
-    if not len(bright):
-        return None
-    left, radius = (
-        painted(image, sources, fitter.on_image, -1),
-        int(refine.STAMP_IN_FWHM * fitter.fwhm),
-    )
-    stamps = stats.stamps(left, bright["x"], bright["y"], radius, np.nan)
-    offsets = np.array([bright[axis] - np.rint(bright[axis]) for axis in "xy"])
-    centred = bright.copy()
-    centred["x"], centred["y"] = offsets + radius
-    for stamp, source in zip(stamps, centred, strict=True):
-        painted(stamp, source[None], fitter.on_image)
-    found = refine.PointSources.of(stamps, measure.core(fitter.psf, radius)[None], offsets)
-    # What the kernel leaves of a host is centred on its nucleus, and would pass for a halo.
-    host = aperture_light(
-        np.minimum(scored.pair.reference.image, scored.pair.science.image), bright, fitter.fwhm
-    )[0]
-    doubts = HOST_ERROR * abs(host / bright["flux"])
-    estimate = refine.update(found, fitter.modes, covariance, fitter.scatter, doubts)
-    # A change within its own error would only add scatter from one epoch to the next.
-    change = np.hypot(estimate.amounts @ fitter.modes.losses, estimate.scatter - fitter.scatter)
-    return estimate if change > estimate.error else None

@@ -20,7 +20,7 @@ MEANINGS = {
     "snr": "the flux over the map's error, with its sign",
     "defect": "the chi-squared by which a detector defect fits better than the PSF",
     "broad": "the same for a blob",
-    "blur": "the size of the source's own blur and elongation, beyond what noise gives",
+    "blur": "the size of the source's own blur and elongation, beyond what noise and the PSF's error give",
     "chi2": "of the PSF's fit, reduced",
     "misfit": "the sigmas by which that chi-squared is too large",
     "dipole": "the deepest trough within two FWHM, over the flux",
@@ -84,7 +84,9 @@ def features(scored: Scored, x: Array, y: Array) -> Array:
     chosen, sigma = sources[own], stats.error_at(scored.flux_error, x, y)
     size = np.maximum(abs(chosen["flux"]), sigma)
     result["snr"] = chosen["flux"] / sigma
-    result["blur"] = np.linalg.norm(chosen["shape"], axis=1) / size / (1 + 10 * fitter.aliasing)
+    departure = np.linalg.norm(chosen["shape"], axis=1) / size
+    allowed = 2 * np.hypot(fitter.blur_error, fitter.scatter)
+    result["blur"] = np.sqrt((departure**2 - allowed**2).clip(0)) / (1 + 10 * fitter.aliasing)
     flux, error = (_near(each, x, y, 2 * fitter.fwhm) for each in (scored.flux, scored.flux_error))
     troughs = -np.sign(chosen["flux"])[:, None] * flux - 2 * np.fmax(error, sigma[:, None])
     result["dipole"] = (np.nan_to_num(troughs).max(axis=1) / size).clip(0, 1)

@@ -41,7 +41,8 @@ class Subtracted:
     @cached_property
     def fitter(self) -> PointFitter:
         response, record = self.difference.plane("RESPONSE").astype(float), self.record
-        return PointFitter(self.difference.psf, response, record.psf_scatter, record.psf_aliasing)
+        doubts = record.psf_scatter, record.psf_aliasing, record.psf_blur_error
+        return PointFitter(self.difference.psf, response, *doubts)
 
     @property
     def fwhm(self) -> float:

@@ -123,6 +123,12 @@ def own_flags(features: Array) -> Array:
     return flags_of(log_odds(evidence(features, features["snr"], 0)))
 
 
+def own_reliability(features: Array) -> Array:
+    """Each peak's reliability by its own features, before the field's others are counted."""
+    odds = log_odds(evidence(features, features["snr"], 0))
+    return special.expit(-special.logsumexp(odds, axis=0))
+
+
 def company(measures: Mapping[str, Array], searched: Searched, weights: Weights = WEIGHTS) -> Array:
     """What the field's other candidates add to the `log_odds`: this is the survey's own null test.
 

@@ -44,7 +44,7 @@ class Score:
     reference: Array  # The same filter's view of the reference.
     templates: Templates
 
-    def for_psf(self, change: Array, scatter: float, backend: Backend) -> "Score":
+    def for_psf(self, change: Array, backend: Backend) -> "Score":
         """The score for a PSF that is ours convolved with the even stamp `change`."""
 
         def changed(image: Array) -> Array:
@@ -53,9 +53,17 @@ class Score:
         fitter = self.templates.fitter
         response, psf = changed(changed(fitter.response)), changed(fitter.psf)
         peak = float(response.max())
-        fitter = replace(fitter, psf=psf / psf.sum(), response=response / peak, scatter=scatter)
+        fitter = replace(fitter, psf=psf / psf.sum(), response=response / peak)
         templates = replace(self.templates, fitter=fitter)
-        return Score(changed(self.flux) / peak, self.error / peak**0.5, self.reference, templates)
+        flux, reference = changed(self.flux) / peak, changed(self.reference) / peak
+        return Score(flux, self.error / peak**0.5, reference, templates)
+
+    def knowing(self, covariance: Array, scatter: float) -> "Score":
+        """The score for a PSF whose blur and halos have this covariance, and its sources this scatter."""
+        fitter = self.templates.fitter
+        blur_error = float(np.sqrt(fitter.modes.as_blur @ covariance @ fitter.modes.as_blur))
+        fitter = replace(fitter, scatter=scatter, blur_error=blur_error)
+        return replace(self, templates=replace(self.templates, fitter=fitter))
 
 
 def score(

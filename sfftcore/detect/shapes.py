@@ -16,6 +16,7 @@ from sfftcore.fourier import (
 )
 from sfftcore.image import Array
 from sfftcore.psf import measure
+from sfftcore.psf.modes import blur_of
 
 RADIUS_IN_FWHM = 9
 SHARP_IN_FWHM, BROAD_IN_FWHM = 0.55, 2  # A small cosmic ray, and the blur of a snowball.
@@ -53,7 +54,8 @@ def shape_tests(
     spectra *= shift_phases([-radius, -radius], size)
     sigma = stats.error_at(error, chosen["x"], chosen["y"])
     snr = chosen["flux"] / sigma
-    forgiven = (np.hypot(SHAPE_ERROR, 2 * fitter.aliasing) * snr) ** 2
+    shape_error = np.linalg.norm([SHAPE_ERROR, 2 * fitter.aliasing, fitter.blur_error])
+    forgiven = (shape_error * snr) ** 2
 
     # After this filter, the noise of a pixel is that of the fitted flux.
     held = half_plane_sum(templates.noise.power(size, backend.cpu()) / noise)
@@ -79,20 +81,21 @@ def shape_tests(
     along_y, along_x = np.exp(1j * ky * trials).T, np.exp(1j * np.outer(kx, trials))
     along_x = (along_x * plane_weights(size)[:, None]).astype("c8")
     signed = spectra * np.sign(snr)[:, None, None].astype("f4")
-    point, broad, *sharp = (
+    point, narrow, broad, *sharp = (
         (along_y.astype("c8") @ (signed * each.astype("c8")) @ along_x)
         .real.max(axis=(1, 2))
         .clip(1e-30)
         for each in rivals.conj() / noise / np.sqrt(powers)
     )
-    gains = (np.array([np.max(sharp, axis=0), broad], float) / point) ** 2 - 1
+    # A defect must also beat the sharpest PSF that the truth may be.
+    gains = np.array([np.max(sharp, axis=0) / np.maximum(point, narrow), broad / point], float) ** 2 - 1
     # An undersampled source is as sharp as a defect at some pixel phases, but never as broad as a blob.
     sharper, broader = gains * snr**2 / (1 + np.array([forgiven, (SHAPE_ERROR * snr) ** 2]))
     return sharper, broader, chi2 / (near.sum() + forgiven), misfit
 
 
 def _rivals(psf: Array, templates: Templates, drops: Array) -> Array:
-    """Transfer functions: the PSF, a broad blob, and then the defects of each epoch."""
+    """Transfer functions: the PSF, the sharpest that it may be, a broad blob, and then the defects of each epoch."""
     size, fwhm = len(psf), templates.fitter.fwhm
     kx, ky = frequencies(size)
 
@@ -102,7 +105,9 @@ def _rivals(psf: Array, templates: Templates, drops: Array) -> Array:
     def box(side: float) -> Array:
         return np.sinc(side * kx / (2 * np.pi)) * np.sinc(side * ky / (2 * np.pi))
 
-    rivals = [psf, psf * gaussian(BROAD_IN_FWHM), gaussian(SHARP_IN_FWHM)]
+    sharpening = blur_of(-2 * np.hypot(templates.fitter.blur_error, templates.fitter.scatter))
+    narrow = psf * np.exp(-sharpening * templates.fitter.modes.on(size)[0])
+    rivals = [psf, narrow, psf * gaussian(BROAD_IN_FWHM), gaussian(SHARP_IN_FWHM)]
     for stamp, drop in zip(templates.pixels, np.where(drops, drops, 1), strict=True):
         pixel = transfer(stamp, size, backend.cpu())
         drizzled = pixel * box(drop) * box(1)

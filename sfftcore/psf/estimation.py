@@ -1,6 +1,6 @@
-"""The PSF of one image: a prior from its file or the telescope's model, updated by its stars."""
+"""The PSF of one image: a prior from its file or the telescope's model, updated by its sources."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,16 @@ from sfftcore.errors import InputError
 from sfftcore.grid import Grid
 from sfftcore.image import Array, Box, Sectioned, add_stamp
 from sfftcore.observation import Description
-from sfftcore.psf import build, measure, refine, stars
+from sfftcore.psf import build, measure, prior, refine, stars
 from sfftcore.psf.modes import Modes
-from sfftcore.psf.stars import GUESS_ERROR, MIN_STARS
+from sfftcore.psf.posterior import MIN_CHANCE, STAMP_IN_FWHM, Prior, locus_of, posterior
 from sfftcore.psf.transform import regrid
 from sfftcore.psfmap import PsfMap, mesh_points
 from sfftcore.settings import PsfSettings
 
-# The 1-sigma flux error of a PSF that no star has checked. NIRCam's is the model's rms against the
-# in-flight PSFs, with as much again for another reduction's drizzling.
-NIRCAM_MODEL_ERROR, MODEL_ERROR, FILE_ERROR = 0.025, 0.05, 0.02
-WING_ERROR = 0.3  # Of the light that the wings' trend puts outside the stamp.
-UNKNOWN_WINGS = 0.03  # Of the flux: the light past the stars' stamps, where no model tells it.
+MIN_STARS = 3  # For `psf.source: stars`.
 NOTABLE = 0.02  # An error that would show in a published flux.
+LARGE = 0.1  # One that the user should know of.
 
 
 @dataclass(frozen=True)
@@ -29,11 +26,18 @@ class ImagePsf:
     psfs: PsfMap
     source: str
     enclosed: float  # The share of a point source's flux that the stamp holds.
-    covariance: Array  # Of the modes. Bright transients can lower it.
-    wing_error: float  # Of a flux, from the outer wings, which they cannot.
+    prior: Prior
+    covariance: Array  # Of the blur and the halos. Transients can lower it.
+    scatter: float  # Of one source's own blur.
+    wing_error: float  # Of a flux, from the far halo, which no source can show.
     aliasing: float
     warnings: list[str]
-    stars: int = 0  # The number that have corrected it.
+    # [source, x or y or its chance to be a star] of those that have corrected it.
+    stars: Array = field(default_factory=lambda: np.zeros((0, 3)))
+
+    @property
+    def star_count(self) -> int:
+        return round(self.stars[:, 2].sum())
 
     def onto(self, own: Grid, grid: Grid, resampled: bool) -> "ImagePsf":
         """The same on the pixels of the field's `grid`."""
@@ -50,7 +54,9 @@ class ImagePsf:
         if weights[0].size > 1:
             x, y = own.pixels(*grid.sky(*mesh_points(grid.shape)))
             weights = self.psfs.weights_at(np.nan_to_num(x), np.nan_to_num(y))
-        return replace(self, psfs=PsfMap(stamps, weights))
+        x, y, chances = self.stars.T
+        on_grid = np.column_stack([*grid.pixels(*own.sky(x, y)), chances])
+        return replace(self, psfs=PsfMap(stamps, weights), stars=on_grid)
 
 
 def estimate_psf(
@@ -62,138 +68,113 @@ def estimate_psf(
     settings: PsfSettings,
 ) -> ImagePsf:
     """`image` has no sky, `catalog` holds its sources, and `context` is as for `starting_psfs`."""
-    prior, error = _prior(metadata, listed, context, catalog, settings)
+    psfs, source = build.starting_psfs(listed, metadata, context)
+    if psfs is None:
+        start = _for_unknown_telescope(image, metadata, catalog)
+    elif listed:
+        start = _as_listed(psfs, source, listed, metadata, context, settings)
+    else:
+        known = prior.of_model(psfs.mean, metadata.optics, metadata.grid.pixel_arcsec)
+        start = _before_sources(psfs, source, known)
     if not (settings.refine if listed else settings.source != "model"):
-        return prior
-    # An image that names no telescope is only presumed to be JWST's.
-    doubt = error if listed or metadata.telescope else GUESS_ERROR
-    found = stars.find_stars(image, catalog, prior.psfs, doubt)
-    count = len(found.data) if found else 0
-    if count < MIN_STARS and not listed and settings.source == "stars":
+        return start
+
+    result = _updated(start, image, catalog)
+    if not listed and settings.source == "stars" and result.star_count < MIN_STARS:
         raise InputError(
             f'"{metadata.name}" has fewer than {MIN_STARS} clean stars to build a PSF from. '
             "Give one in the epoch list's psf column."
         )
-    if listed and count < MIN_STARS:
-        return _checked_by_model(prior, image, metadata, context, catalog, settings)
-    if found and (prior.source or count >= MIN_STARS):
-        first = _updated(prior, found, error)
-    elif prior.source:
-        return prior
-    else:
-        first = _from_compact_sources(prior, image, metadata, catalog)
-    # The modes are scaled to the PSF's width, so one that was far off is estimated again.
-    change = measure.fwhm(first.psfs.mean) / measure.fwhm(prior.psfs.mean) - 1
-    if abs(change) < 2 * MODEL_ERROR:
-        return first
-    if found and prior.source and doubt > error:  # The presumed telescope was the wrong one.
-        first = _updated(replace(prior, covariance=refine.prior_covariance(doubt)), found, doubt)
-    found = stars.find_stars(image, catalog, first.psfs, MODEL_ERROR)
-    if found is None or len(found.data) < MIN_STARS:
-        return first
-    prior = replace(prior, psfs=first.psfs, enclosed=first.enclosed, aliasing=first.aliasing)
-    return _updated(prior, found, MODEL_ERROR)
+    warnings = list(start.warnings)
+    broadening = measure.fwhm(result.psfs.mean) / measure.fwhm(start.psfs.mean) - 1
+    if listed and abs(broadening) > LARGE:
+        warnings.append(
+            f'The sources in "{metadata.name}" are {abs(broadening):.0%} '
+            f"{'broader' if broadening > 0 else 'sharper'} than the listed PSF, so it was corrected to "
+            "match them. Set psf.refine to false to take the file as it is."
+        )
+    if not start.source and result.covariance.sum() > LARGE**2:
+        warnings.append(
+            f'"{metadata.name}" has no PSF model and too few stars, so its sources only bound the '
+            "PSF's width. Fluxes are as uncertain as flux_sys says; list a psf to mend that."
+        )
+    return replace(result, source=result.source or "compact sources", warnings=warnings)
 
 
-def _from_compact_sources(
-    prior: ImagePsf, image: Sectioned, metadata: Description, catalog: Array
-) -> ImagePsf:
-    """For want of stars and of a model. These sources may be galaxies, so the error stays."""
-    warning = (
-        f'"{metadata.name}" has no PSF model and too few stars, so its PSF is estimated from its '
-        "most compact sources. Fluxes are uncertain; list a psf to mend that."
-    )
-    found = stars.find_stars(image, catalog, prior.psfs, GUESS_ERROR, compact=True)
-    fitted = _updated(prior, found, GUESS_ERROR) if found else prior
-    return replace(
-        fitted, source="compact sources", covariance=prior.covariance, warnings=[warning]
+def _before_sources(psfs: PsfMap, source: str, known: Prior) -> ImagePsf:
+    enclosed = measure.enclosed_fraction(psfs.mean)
+    wing_error, aliasing = prior.wing_error(psfs.mean, enclosed), measure.aliasing(psfs.mean)
+    return ImagePsf(
+        psfs, source, enclosed, known, known.covariance, known.scatter, wing_error, aliasing, []
     )
 
 
-def _prior(
-    metadata: Description,
-    listed: build.Listed | None,
-    context: Array | None,
-    catalog: Array,
-    settings: PsfSettings,
-) -> tuple[ImagePsf, float]:
-    """The PSF before any star is seen, and the error of its fluxes."""
-    psfs, source = build.starting_psfs(listed, metadata, context)
-    if psfs is None and not len(catalog):
+def _for_unknown_telescope(image: Sectioned, metadata: Description, catalog: Array) -> ImagePsf:
+    """A Moffat profile. The modes change a PSF only a little, so it starts at the likeliest width."""
+    if not len(catalog):
         raise InputError(
             f'"{metadata.name}" has no source to estimate a PSF from, and its telescope has no '
             "model. Give one in the epoch list's psf column."
         )
-    error = NIRCAM_MODEL_ERROR if metadata.optics.channel.startswith("NIRCAM") else MODEL_ERROR
-    error = FILE_ERROR if listed else error if psfs else GUESS_ERROR
-    psfs, warnings = psfs or PsfMap.constant(stars.moffat(catalog)), []
-    enclosed = measure.enclosed_fraction(psfs.mean)
-    outside = 1 - enclosed
-    wing_error = WING_ERROR * outside if source else UNKNOWN_WINGS
-    if listed and not settings.extrapolate:
-        stated = _stated_share(listed, metadata)
-        enclosed, wing_error = (stated, wing_error) if stated else (1, outside)
-        if not stated and outside > NOTABLE:
-            warnings.append(
-                f"The PSF's sum does not tell the light outside its stamp, which its wings put at "
-                f"{outside:.0%}. Set psf.extrapolate to add it to the fluxes."
-            )
-    covariance, aliasing = refine.prior_covariance(error), measure.aliasing(psfs.mean)
-    return ImagePsf(psfs, source, enclosed, covariance, wing_error, aliasing, warnings), error
+    fwhm = 2 * stars.smallest_radius(catalog)
+    rough = prior.moffat(fwhm)
+    sources, _ = stars.compact_sources(image, catalog, PsfMap.constant(rough))
+    locus = locus_of(sources, Modes(rough), prior.of_unknown(rough))
+    psf = prior.moffat(fwhm * np.exp(locus.mean))
+    start = _before_sources(PsfMap.constant(psf), "", prior.of_unknown(psf))
+    return replace(start, wing_error=prior.UNKNOWN_WINGS)
 
 
-def _updated(prior: ImagePsf, found: refine.PointSources, error: float) -> ImagePsf:
-    """The `prior` with the blur and halos that the stars show, and with their stacked residuals."""
-    modes, count = Modes(prior.psfs.mean), len(found.data)
-    estimate = refine.update(found, modes, prior.covariance, stars.own_blur(prior.aliasing))
-    stamps = modes.applied(prior.psfs.stamps, estimate.amounts)
-    kept = replace(prior.psfs, stamps=stamps).mean.sum()  # A halo takes light off the stamp.
-    if count >= MIN_STARS:
-        patch = refine.stacked_residuals(found, modes, estimate.amounts, error)
-        for stamp in stamps[stamps.sum(axis=(1, 2)) > 0.5]:  # The others are changes, of zero sum.
-            add_stamp(stamp, patch, Box.around(len(stamp) // 2, len(stamp) // 2, len(patch) // 2))
-    psfs = replace(prior.psfs, stamps=stamps)
-    return replace(
-        prior,
-        psfs=replace(psfs, stamps=stamps / psfs.mean.sum()),
-        source=" + ".join(filter(None, (prior.source, f"{count} star{'s' * (count > 1)}"))),
-        enclosed=min(prior.enclosed * kept, 1),
-        covariance=estimate.covariance,
-        stars=count,
-        aliasing=measure.aliasing(psfs.mean),
-    )
-
-
-def _checked_by_model(
-    listed: ImagePsf,
-    image: Sectioned,
+def _as_listed(
+    psfs: PsfMap,
+    source: str,
+    listed: build.Listed,
     metadata: Description,
     context: Array | None,
-    catalog: Array,
     settings: PsfSettings,
 ) -> ImagePsf:
-    """A listed PSF with a wider error, if a star or two agree with the telescope's model instead."""
-    if metadata.optics.camera is None:
-        return listed
-    model, error = _prior(metadata, None, context, catalog, settings)
-    found = stars.find_stars(image, catalog, model.psfs, error)
-    if found is None:
-        return listed
-    radius = found.data.shape[-2] // 2
-    ours, theirs = (
-        abs(np.fft.fft2(measure.core(each.psfs.mean, radius) * each.enclosed))
-        for each in (_updated(model, found, error), listed)
-    )
-    lost = 1 - (ours * theirs).sum() / (theirs**2).sum()
-    if lost < 2 * np.hypot(error, FILE_ERROR):
-        return listed
+    modelled = build.starting_psfs(None, metadata, context)[0] if settings.refine else None
+    start = _before_sources(psfs, source, prior.of_file(psfs.mean, modelled and modelled.mean))
+    if settings.extrapolate:
+        return start
+    if stated := _stated_share(listed, metadata):
+        return replace(start, enclosed=stated)
+    outside = 1 - start.enclosed
     warning = (
-        f'A bright star in "{metadata.name}" is broader than the listed PSF, so fluxes may be '
-        f"{lost:.0%} too low, as flux_sys says. Leave the psf column empty to use the "
-        "telescope's model."
+        f"The PSF's sum does not tell the light outside its stamp, which its wings put at "
+        f"{outside:.0%}. Set psf.extrapolate to add it to the fluxes."
     )
-    covariance = listed.covariance + np.diag([lost**2, 0, 0])
-    return replace(listed, covariance=covariance, warnings=[*listed.warnings, warning])
+    wing_error = max(start.wing_error, outside)
+    return replace(start, enclosed=1, wing_error=wing_error, warnings=[warning] * (outside > NOTABLE))
+
+
+def _updated(start: ImagePsf, image: Sectioned, catalog: Array) -> ImagePsf:
+    """The `start` with the modes that the image's sources show, and with its stars' stacked residuals."""
+    modes = Modes(start.psfs.mean)
+    sources, rows = stars.compact_sources(image, catalog, start.psfs)
+    found = posterior(sources, modes, start.prior)
+    stamps = modes.applied(start.psfs.stamps, found.amounts)
+    kept = replace(start.psfs, stamps=stamps).mean.sum()  # A halo takes light off the stamp.
+    used = np.flatnonzero(found.chances > MIN_CHANCE)
+    if len(used):
+        spectra = sources.stamps[used].spectra(int(STAMP_IN_FWHM * modes.fwhm))
+        error = np.sqrt(start.covariance.sum())
+        patch = refine.stacked_residuals(spectra, found.chances[used], modes, found.amounts, error)
+        for stamp in stamps[stamps.sum(axis=(1, 2)) > 0.5]:  # The others are changes, of zero sum.
+            add_stamp(stamp, patch, Box.around(len(stamp) // 2, len(stamp) // 2, len(patch) // 2))
+    psfs = replace(start.psfs, stamps=stamps)
+    result = replace(
+        start,
+        psfs=replace(psfs, stamps=stamps / psfs.mean.sum()),
+        enclosed=min(start.enclosed * kept, 1),
+        covariance=found.covariance,
+        scatter=found.scatter,
+        aliasing=measure.aliasing(psfs.mean),
+        stars=np.column_stack([rows["x"], rows["y"], found.chances])[used],
+    )
+    count = result.star_count
+    names = start.source, f"{count} star{'s' * (count > 1)}" * (count > 0)
+    return replace(result, source=" + ".join(filter(None, names)))
 
 
 def _stated_share(listed: build.Listed, metadata: Description) -> float | None:
@@ -214,12 +195,13 @@ def combined(parts: list[ImagePsf], shares: Array) -> ImagePsf:
     weights = [part.psfs.weights * share for part, share in zip(parts, shares, strict=True)]
     means: dict[str, Any] = {
         key: np.average([getattr(part, key) for part in parts], 0, shares.mean(axis=(1, 2)))
-        for key in ("enclosed", "covariance", "wing_error", "aliasing")
+        for key in ("enclosed", "covariance", "scatter", "wing_error", "aliasing")
     }
     return ImagePsf(
         PsfMap(np.array(stamps), np.concatenate(weights)).compressed(),
         "; ".join(dict.fromkeys(part.source for part in parts)),
-        stars=sum(part.stars for part in parts),
+        prior=parts[0].prior,
+        stars=np.concatenate([part.stars for part in parts]),
         warnings=[text for part in parts for text in part.warnings],
         **means,
     )

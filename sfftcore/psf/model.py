@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.fft import irfft2, next_fast_len, rfft2
+from scipy.signal import fftconvolve
 
 from sfftcore.image import Array
 from sfftcore.optics import Camera, Optics
+from sfftcore.psf import measure
 
-ARCSEC = np.pi / 648_000
+ARCSEC, METRE_PER_UM = np.pi / 648_000, 1e-6
 PUPIL_SAMPLES, PUPIL_WIDTH = 384, 1.04  # In diameters: the corners of JWST's segments stick out.
 SEGMENT_M, GAP_M, STRUT_M = 1.315, 0.015, 0.10  # JWST: flat to flat, and what is dark between.
 HST_DIAMETER_M, HST_OBSCURATION, HST_VANE_M = 2.4, 0.33, 0.026
@@ -21,6 +23,10 @@ BANDWIDTHS = {"W": 0.23, "W2": 0.6, "M": 0.1, "N": 0.01, "F200LP": 1.18, "F350LP
 # Rms metres and correlation length in metres: first the figure of the mirrors, then their
 # roughness. Fitted by benchmarks/psfmodel.py.
 WAVEFRONTS = {"JWST": ((60e-9, 1.8), (82e-9, 0.32)), "HST": ((65e-9, 1.04), (9.5e-9, 0.016))}
+# MIRI's cruciform as STPSF describes it, after Gaspar et al. (2021, PASP 133, 014504). The shares of
+# the light are the sums of its kernels at four samples a pixel. Other filters have under 0.5%.
+CRUCIFORM_SHARES = {"F560W": 0.14, "F770W": 0.094, "F1000W": 0.023}
+ARM_PIXELS, HOLE_PIXELS, ARM_SHARE = 25, 12, 0.55
 
 Wavefront = Sequence[tuple[float, float]]
 
@@ -28,8 +34,38 @@ Wavefront = Sequence[tuple[float, float]]
 def modelled(optics: Optics) -> tuple[Array, float]:
     """An oversampled stamp without the pixel response, and its arcseconds per pixel."""
     assert optics.camera is not None
-    telescope = "HST" if optics.is_hst else "JWST"
-    return degraded(*diffraction(optics), optics, optics.camera, WAVEFRONTS[telescope])
+    stamp, scale_arcsec = degraded(*diffraction(optics), optics, optics.camera, _wavefront(optics))
+    return with_cruciform(stamp, scale_arcsec, optics), scale_arcsec
+
+
+def _wavefront(optics: Optics) -> Wavefront:
+    return WAVEFRONTS["HST" if optics.is_hst else "JWST"]
+
+
+def scattered(optics: Optics) -> Array:
+    """The light that the mirror's figure and its roughness each scatter: their variances of phase."""
+    assert optics.wavelength_um
+    waves = np.array([rms for rms, _ in _wavefront(optics)]) / (optics.wavelength_um * METRE_PER_UM)
+    return (2 * np.pi * waves) ** 2
+
+
+def with_cruciform(stamp: Array, scale_arcsec: float, optics: Optics) -> Array:
+    """The stamp after MIRI's detector has spread part of the light along its rows and columns.
+
+    Two arms fall as exp(-r / ARM_PIXELS), and have half that height in the middle. A round halo begins
+    where they rise, and falls nearly as fast. The arms hold a little over half of the light.
+    """
+    share = CRUCIFORM_SHARES.get(optics.filter) if optics.channel == "MIRI" else None
+    if not share:
+        return stamp
+    pixels = measure.radii(stamp.shape) * scale_arcsec / optics.detector_arcsec
+    profile, outer = np.exp(-pixels / ARM_PIXELS), pixels > HOLE_PIXELS
+    on_axis = np.arange(len(stamp)) == len(stamp) // 2
+    arms = profile * (on_axis | on_axis[:, None]) * np.where(outer, 1, 0.5)
+    halo = profile * outer
+    spread = ARM_SHARE * arms / arms.sum() + (1 - ARM_SHARE) * halo / halo.sum()
+    result = (1 - share) * stamp + share * fftconvolve(stamp, spread, "same")
+    return result / result.sum()
 
 
 def diffraction(optics: Optics) -> tuple[Array, float]:
@@ -40,7 +76,7 @@ def diffraction(optics: Optics) -> tuple[Array, float]:
     across = (meters + 1j * meters[:, None]) * np.exp(-1j * turn)
     draw = _hst_pupil if optics.is_hst else _jwst_pupil
     pupil = draw(across.real, across.imag, meters[1] - meters[0]).astype(np.complex64)
-    center_m = optics.wavelength_um * 1e-6
+    center_m = optics.wavelength_um * METRE_PER_UM
     scale = center_m / diameter / SAMPLES_PER_BEAM
     radius = RADIUS_IN_BEAMS * SAMPLES_PER_BEAM
     angles = np.arange(-radius, radius + 1) * scale
@@ -61,7 +97,7 @@ def degraded(
     assert optics.wavelength_um
     size = next_fast_len(3 * len(stamp) // 2)
     fy, fx = np.fft.fftfreq(size, scale_arcsec)[:, None], np.fft.rfftfreq(size, scale_arcsec)
-    wavelength, frequency = optics.wavelength_um * 1e-6, np.hypot(fx, fy)
+    wavelength, frequency = optics.wavelength_um * METRE_PER_UM, np.hypot(fx, fy)
     # Each frequency comes from points of the mirror this far apart, whose phases differ at random.
     baseline = frequency * wavelength / ARCSEC
     lost = sum(

@@ -2,7 +2,7 @@
 
 Each mode m(k) multiplies the transfer function by exp(-amount x m). The first three are a blur and
 two halos, in units such that an amount of 0.01 makes a fit of the unchanged PSF lose 1% of the flux.
-Ripples follow them: bands of frequency that are each a little off. Without those, the small faults
+Two elongations follow them, and then ripples: bands of frequency that are each a little off. Without those, the small faults
 of a pupil that all stars share would pass for a wide halo.
 """
 
@@ -19,6 +19,17 @@ BLUR_LIMIT = 8  # A negative blur must not raise the frequencies that the telesc
 SMOOTH = 1 + len(HALOS_IN_FWHM)
 # The ripples' middles, in radians per FWHM. A telescope passes up to about 7.
 RIPPLES = np.r_[np.pi / 12 * 2 ** np.arange(3), np.arange(2, 8)]
+COUNT = SMOOTH + 2 + len(RIPPLES)
+SHARPEST = -0.45  # A blur of -0.5 would leave a Gaussian no width.
+
+
+def width_of(blur: Array | float) -> Array:
+    """The logarithm of the factor by which this amount of the blur widens a Gaussian."""
+    return np.log1p(2 * np.maximum(blur, SHARPEST)) / 2
+
+
+def blur_of(width: float) -> float:
+    return float(np.expm1(2 * width) / 2)
 
 
 class Modes:
@@ -26,32 +37,40 @@ class Modes:
         self.fwhm = measure.fwhm(psf)
         core = measure.core(psf, int(12 * self.fwhm))
         power = abs(np.fft.rfft2(core)) ** 2 * plane_weights(len(core))
-        losses = (self._raw(len(core)) * power).sum(axis=(1, 2)) / power.sum()
-        self._units = np.r_[losses[:SMOOTH], np.ones(len(RIPPLES))]
+        raw = self._raw(len(core))
+        losses = (raw * power).sum(axis=(1, 2)) / power.sum()
+        self._units = np.r_[losses[:SMOOTH], losses[0], losses[0], np.ones(len(RIPPLES))]
+        self.halo_losses = losses[1:SMOOTH]  # The share of each halo's light that a fit misses.
+        # The blur that a fit finds, if the source has a unit of the blur or of a halo.
+        smooth = raw[:SMOOTH].reshape(SMOOTH, -1) / losses[:SMOOTH, None]
+        products = np.cov(smooth, aweights=power.ravel())
+        self.as_blur = products[0] / products[0, 0]
         self.losses = losses / self._units  # The share of the flux that a unit of each costs.
-        self.on, self.own_shapes = cache(self._on), cache(self._own_shapes)
+        self.on = cache(self._on)
 
     def _raw(self, size: int) -> Array:
-        k = np.hypot(*frequencies(size)) * self.fwhm
+        kx, ky = frequencies(size)
+        k, angle = np.hypot(kx, ky) * self.fwhm, 2 * np.arctan2(ky, kx)
         blur = -np.expm1(-((k / measure.FWHM_PER_SIGMA) ** 2) / 2 / BLUR_LIMIT)
         halos = [-np.expm1(-k * radius) for radius in HALOS_IN_FWHM]
         ripples = [np.interp(k, [0, *RIPPLES], unit) for unit in np.eye(len(RIPPLES) + 1)[1:]]
-        return np.array([blur, *halos, *ripples])
+        return np.array([blur, *halos, blur * np.cos(angle), blur * np.sin(angle), *ripples])
 
     def _on(self, size: int) -> Array:
         """[mode, ky, kx] for a real FFT of this size."""
         return (self._raw(size) / self._units[:, None, None]).astype(np.float32)
 
-    def _own_shapes(self, size: int) -> Array:
+    def own_shapes(self, size: int) -> Array:
         """What one source may have for itself: the blur, and its two elongations."""
-        kx, ky = frequencies(size)
-        angle = 2 * np.arctan2(ky, kx)
-        turns = np.array([np.ones(angle.shape), np.cos(angle), np.sin(angle)], np.float32)
-        return self.on(size)[0] * turns
+        return self.on(size)[[0, SMOOTH, SMOOTH + 1]]
+
+    def transfer(self, amounts: Array, size: int) -> Array:
+        """[ky, kx]: the factor on the PSF's transfer function for these amounts of the modes."""
+        return np.exp(-np.tensordot(amounts, self.on(size), 1)).astype(np.float32)
 
     def applied(self, stamps: Array, amounts: Array) -> Array:
         """The stamps with these amounts of the modes. Light may leave them."""
         side = stamps.shape[-1]
         size = 2 * (3 * side // 4 + 1)
-        change = np.exp(-np.tensordot(amounts, self.on(size)[: len(amounts)], 1))
+        change = self.transfer(amounts, size)
         return np.fft.irfft2(np.fft.rfft2(stamps, (size, size)) * change)[..., :side, :side]

@@ -60,6 +60,7 @@ class PointFitter:
     response: Array  # Of unit height.
     scatter: float  # The sigma of a source's own blur, as the share of its flux that is at stake.
     aliasing: float  # See `measure.aliasing`.
+    blur_error: float = 0  # The sigma of the blur that the true PSF may have beyond this one.
 
     @cached_property
     def modes(self) -> Modes:

@@ -1,179 +1,136 @@
-"""The one PSF estimate: a prior on the PSF's modes, updated by point sources.
-
-An epoch's stars update it first, and then the bright transients of a difference do. Each source is
-fitted under the spectrum of its own residuals. So the scene under it, its neighbours and its own
-speckles all count as noise: a star on blank sky tells the halo, and one on a nebula only the core.
-"""
-
-from dataclasses import dataclass
+"""The PSF's shape from sources that are probably points: its smooth modes, and then its pixels."""
 
 import numpy as np
-import scipy.fft
 from scipy.linalg import block_diag
 
 from sfftcore import backend, stats
 from sfftcore.fourier import plane_weights, ring_means, shift_phases
 from sfftcore.image import Array
 from sfftcore.psf import measure
-from sfftcore.psf.modes import RIPPLES, SMOOTH, Modes
+from sfftcore.psf.modes import COUNT, RIPPLES, SMOOTH, Modes, width_of
 from sfftcore.psf.pointfit import OWN_HALO, moves, normal_equations
+from sfftcore.psf.stampfit import ROUNDS, Spectra, fit_stamps
 
-STAMP_IN_FWHM = 12  # The radius of a source's stamp.
-ROUNDS = 5
-# No ring of frequency is trusted to have less than this share of the usual noise.
-NOISE_FLOOR = 0.1
-# A ripple's size over the PSF's error, at one radian per FWHM. It grows in step.
-RIPPLE_PRIOR = 0.25
+# An elongation's size over the PSF's error; and a ripple's at one radian per FWHM, which grows in step.
+DETAIL_PRIOR = 0.25
 COLOUR_ERROR = 0.005  # Of the flux: a transient's spectrum is not the stars'.
 PIXELS_IN_FWHM = 5  # The radius to which the stacked residuals correct each pixel.
 
 
-@dataclass(frozen=True)
-class PointSources:
-    """Stamps of point sources and of their PSFs, as [source, ky, kx] with the origin at the middle."""
-
-    data: Array
-    psfs: Array
-    offsets: Array  # [x or y, source]: roughly where each lies, from its stamp's middle.
-
-    @classmethod
-    def of(cls, stamps: Array, psfs: Array, offsets: Array) -> "PointSources":
-        """From odd stamps of one size. What they lack is taken to be sky."""
-        level = stats.cell_quantile(stamps.reshape(len(stamps), -1), 0.5)[:, None, None]
-        images = np.nan_to_num([stats.patched(each) for each in stamps - level]), psfs
-        centred = (np.fft.ifftshift(each, axes=(-2, -1)) for each in images)
-        data, models = (scipy.fft.rfft2(each.astype(np.float32)) for each in centred)
-        return cls(data, np.broadcast_to(models, data.shape), offsets)
-
-
-@dataclass(frozen=True)
-class StampFit:
-    flux: Array
-    offsets: Array
-    blur: Array
-    blur_error: Array
-    model: Array  # The spectrum of each source at unit flux.
-    weight: Array  # The inverse of its residuals' power, in units of its flux.
-    residual: Array  # In those units too.
-
-
-@dataclass(frozen=True)
-class Estimate:
-    amounts: Array  # Of the modes.
-    covariance: Array  # Of the blur and the two halos. Its sum is the variance of a fitted flux.
-    scatter: float  # Of the sources' own blurs.
-
-    @property
-    def error(self) -> float:
-        return float(np.sqrt(self.covariance.sum()))
-
-
 def prior_covariance(error: float) -> Array:
-    """For a PSF whose fluxes are uncertain by `error`."""
+    """For a PSF whose fluxes are uncertain by `error`, with equal parts from its blur and its halos."""
     return np.eye(SMOOTH) * error**2 / SMOOTH
 
 
-def fit_stamps(
-    sources: PointSources, change: Array | float, blur_mode: Array, start: StampFit | None = None
-) -> StampFit:
-    """Each source's flux, position and blur, for the PSF whose transfer function is times `change`.
-
-    From the `start` of an earlier fit, two rounds are enough.
-    """
-    size, count = sources.data.shape[-2], len(sources.data)
-    shapes = np.concatenate([moves(size), [-blur_mode]], dtype=np.complex64)
-    state, weight = np.vstack([sources.offsets, np.zeros(count)]), np.ones(sources.data.shape, "f4")
-    if start:
-        state[:2], weight = start.offsets, start.weight
-    for _ in range(2 if start else ROUNDS):
-        weight[:, 0, 0] = 0  # The sky's level is free.
-        blurred = np.exp(-state[2, :, None, None].astype("f4") * blur_mode)
-        model = sources.psfs * change * blurred * shift_phases(state[:2], size)
-        matched = model.conj() * weight
-        normal, side = normal_equations(shapes, (matched * model).real, matched * sources.data)
-        inverse = np.linalg.pinv(normal, hermitian=True)
-        solution = (inverse @ side[..., None])[..., 0].T
-        flux = np.where(solution[0], solution[0], 1)
-        state += (solution[1:] / flux).clip(-0.3, 0.3)
-        fitted = np.tensordot((solution / flux).T.astype("f4"), shapes, 1) * model
-        residual = sources.data / flux[:, None, None].astype("f4") - fitted
-        power = ring_means(abs(residual) ** 2, backend.cpu()) / size**2
-        signal = abs(model) ** 2 * (weight > 0)
-        usual = np.average(power, (1, 2), signal, keepdims=True)
-        weight = 1 / (np.maximum(power, NOISE_FLOOR * usual) + 1e-20)
-    weight[:, 0, 0] = 0
-    return StampFit(flux, state[:2], state[2], np.sqrt(inverse[:, 3, 3]), model, weight, residual)
-
-
 def update(
-    sources: PointSources, modes: Modes, prior: Array, scatter: float, doubts: Array | float = 0
-) -> Estimate:
-    """The posterior of the modes, given the `prior` covariance of the blur and the halos.
+    sources: Spectra,
+    chances: Array,
+    host_error: Array,
+    modes: Modes,
+    prior: Array,
+    scatter: float,
+    amounts: Array,
+) -> tuple[Array, Array, float]:
+    """The amounts of the modes, the covariance of the blur and the halos, and the sources' scatter.
 
-    Each source has a blur of its own, of about `scatter`, and any further `doubts` on its shape.
-    One that disagrees with the others counts for little, and the prior has heavy tails, so that the
-    sources together can refute it.
+    Parameters
+    ----------
+    chances : [source]
+        That each is a point. A source with the chance p has (1 - p) / p times the `prior` as a variance
+        of its own, so that alone it moves the PSF the share p of the way.
+    host_error : [source]
+        The share of each one's flux that a host may have added.
+    prior : [mode, mode]
+        The covariance of the blur and the halos. It has heavy tails, so that sources can refute it.
+    scatter : float
+        The least sigma of a source's own blur.
+    amounts : [mode]
+        Where the fit starts.
     """
-    size, count = sources.data.shape[-2], SMOOTH + len(RIPPLES)
-    shapes = np.concatenate([-modes.on(size), moves(size)])
-    amounts, fit = np.zeros(count), None
+    shapes = np.concatenate([-modes.on(sources.size), moves(sources.size)])
+    doubts = (1 / chances - 1).clip(0)
+    fit = None
     for _ in range(4):
-        change = np.exp(-np.tensordot(amounts, modes.on(size), 1)).astype(np.float32)
-        fit = fit_stamps(sources, change, modes.on(size)[0], fit)
+        change = modes.transfer(amounts, sources.size)
+        fit = fit_stamps(sources, change, modes.on(sources.size)[0], fit)
         matched = fit.model.conj() * fit.weight
         normals, sides = normal_equations(
             shapes, (matched * fit.model).real, matched * fit.residual
         )
-        sides += normals[:, :, :count] @ amounts + normals[:, :, 0] * fit.blur[:, None]
-        if len(fit.blur) > 2:
-            excess = stats.robust_sigma(fit.blur) ** 2 - np.median(fit.blur_error) ** 2
-            scatter = max(scatter, np.sqrt(max(excess, 0)))
-        # Each source's flux and position are free, and its blur and halos nearly those of all.
-        own = np.r_[:SMOOTH, count : count + 3]
-        spreads = np.hypot([scatter, OWN_HALO, OWN_HALO, *[1e3] * 3], np.reshape(doubts, (-1, 1)))
-        held = np.eye(len(own)) / spreads[:, None] ** 2
-        taken = normals[:, :count, own] @ np.linalg.inv(normals[:, own[:, None], own] + held)
-        sides = sides[:, :count] - (taken @ sides[:, own, None])[..., 0]
-        normals = normals[:, :count, :count] - taken @ normals[:, own, :count]
+        sides += normals[:, :, :COUNT] @ amounts + normals[:, :, 0] * fit.blur[:, None]
+
+        # The modes are in units of the prior's PSF, in which a broader one's blur counts for more.
+        stretch = np.exp(2 * width_of(amounts[0]))
+        shown = _scatter(fit.blur / stretch, fit.blur_error / stretch, chances, scatter)
         off = np.hypot(np.sqrt(prior.sum()), amounts @ modes.losses / 2)
-        common = block_diag(prior, np.diag(RIPPLE_PRIOR * off * RIPPLES) ** 2)
+        details = DETAIL_PRIOR * off * np.r_[2, 2, RIPPLES]
+        common = block_diag(prior, np.diag(details**2))
+
+        own = np.multiply.outer(doubts, common)
+        spreads = np.hypot([shown * stretch, OWN_HALO, OWN_HALO], host_error[:, None])
+        own[:, range(SMOOTH), range(SMOOTH)] += spreads**2
+        normals, sides = _without_own(normals, sides, own)
         amounts, covariance = _combined(normals, sides, np.linalg.inv(common))
-    losses = np.eye(SMOOTH, count)
-    losses[0, SMOOTH:] = modes.losses[SMOOTH:]  # To a flux, the ripples are one more blur.
-    return Estimate(
-        amounts, losses @ covariance @ losses.T + prior_covariance(COLOUR_ERROR), scatter
-    )
+    to_flux = np.eye(SMOOTH, COUNT)
+    to_flux[0, SMOOTH:] = modes.losses[SMOOTH:]  # To a flux, the ripples are one more blur.
+    to_flux[0] /= stretch
+    return amounts, to_flux @ covariance @ to_flux.T + prior_covariance(COLOUR_ERROR), shown
+
+
+def _scatter(blur: Array, error: Array, chances: Array, least: float) -> float:
+    """How far the points' blurs scatter beyond their errors, if that is more than the `least`."""
+    weights = chances / (error**2 + least**2)
+    middle = np.average(blur, weights=weights)
+    excess = np.average((blur - middle) ** 2 - error**2, weights=weights)
+    return float(np.sqrt(max(excess, least**2)))
+
+
+def _without_own(normals: Array, sides: Array, own: Array) -> tuple[Array, Array]:
+    """Each source's normal equations for the common modes alone.
+
+    Its flux and position, which follow the modes, are free. Its modes depart from the common ones with
+    the covariance `own`, as [source, mode, mode].
+    """
+    free = normals[:, :COUNT, COUNT:] @ np.linalg.pinv(normals[:, COUNT:, COUNT:], hermitian=True)
+    sides = sides[:, :COUNT, None] - free @ sides[:, COUNT:, None]
+    normals = normals[:, :COUNT, :COUNT] - free @ normals[:, COUNT:, :COUNT]
+    widening = np.eye(COUNT) + normals @ own
+    return np.linalg.solve(widening, normals), np.linalg.solve(widening, sides)[..., 0]
 
 
 def _combined(normals: Array, sides: Array, precision: Array) -> tuple[Array, Array]:
     """The robust solution of the sources' normal equations under a prior, and its covariance."""
-    weights, belief = np.ones(len(normals)), np.ones(len(precision))
+    weights, prior_weights = np.ones(len(normals)), np.ones(COUNT)
     spreads = np.linalg.pinv(normals, 1e-9, hermitian=True)
     for _ in range(2 * ROUNDS):
-        covariance = np.linalg.inv(
-            np.tensordot(weights, normals, 1) + precision * np.sqrt(np.outer(belief, belief))
-        )
+        held = precision * np.sqrt(np.outer(prior_weights, prior_weights))
+        covariance = np.linalg.inv(np.tensordot(weights, normals, 1) + held)
         amounts = covariance @ (weights @ sides)
         left = sides - normals @ amounts
-        misfit = np.einsum("ni,nij,nj->n", left, spreads, left) / len(amounts)
+        misfit = np.einsum("ni,nij,nj->n", left, spreads, left) / COUNT
         weights = stats.robust_weight(np.sqrt(abs(misfit)))
         weights /= weights.max()  # A source can be an outlier only among others.
-        belief[:SMOOTH] = stats.robust_weight(amounts * np.sqrt(np.diag(precision)))[:SMOOTH]
+        deviations = amounts * np.sqrt(np.diag(precision))
+        prior_weights[:SMOOTH] = stats.robust_weight(deviations[:SMOOTH])
     return amounts, covariance
 
 
-def stacked_residuals(sources: PointSources, modes: Modes, amounts: Array, error: float) -> Array:
+def stacked_residuals(
+    sources: Spectra, chances: Array, modes: Modes, amounts: Array, error: float
+) -> Array:
     """What the sources' residuals share, as a stamp to add to the PSF: the Wiener estimate.
 
-    Before the sources are seen, each frequency of the PSF may be off by a few times `error`.
+    Before the sources are seen, each frequency of the PSF may be off by a few times `error`. One star's
+    neighbours would pass for the PSF, so the stamp fades in from one star to three.
     """
-    size = sources.data.shape[-2]
-    change = np.exp(-np.tensordot(amounts, modes.on(size), 1)).astype(np.float32)
-    fit = fit_stamps(sources, change, modes.on(size)[0])
+    size = sources.size
+    fit = fit_stamps(sources, modes.transfer(amounts, size), modes.on(size)[0])
     centred = fit.residual * shift_phases(-fit.offsets, size)
     prior = (3 * error) ** 2 * ring_means(abs(fit.model[0]) ** 2, backend.cpu())
-    weight = fit.weight * plane_weights(size)[0]  # The weights are those of a sum over pixels.
+    # The fit's weights are those of a sum over pixels.
+    weight = fit.weight * plane_weights(size)[0] * chances[:, None, None]
     mean = prior * (weight * centred).sum(axis=0) / (1 + prior * weight.sum(axis=0))
     stamp = np.fft.fftshift(np.fft.irfft2(mean, (size, size)))
     outside = measure.radii(stamp.shape) / (PIXELS_IN_FWHM * modes.fwhm)
-    return (stamp - np.median(stamp[outside > 1])) * np.clip(3 * (1 - outside), 0, 1)
+    stamp = (stamp - np.median(stamp[outside > 1])) * np.clip(3 * (1 - outside), 0, 1)
+    return stamp * np.interp(chances.sum(), [1, 3], [0, 1])

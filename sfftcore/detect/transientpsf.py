@@ -1,0 +1,100 @@
+"""The PSF of a difference: the science epoch's, updated by the transients.
+
+A transient is very likely a point, and the subtraction has left nothing under it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sfftcore import stats
+from sfftcore.detect import reliability
+from sfftcore.detect.features import Scored, features
+from sfftcore.detect.search import distances
+from sfftcore.difference.decorrelate import Subtraction
+from sfftcore.image import Array, Frame
+from sfftcore.psf import measure
+from sfftcore.psf.aperture import HOST_ERROR, aperture_light
+from sfftcore.psf.pointfit import MARGIN_IN_FWHM, PointFitter, painted
+from sfftcore.psf.posterior import MAX_SOURCES, STAMP_IN_FWHM, Posterior, Prior, Sources, posterior
+from sfftcore.psf.refine import prior_covariance
+from sfftcore.psf.stampfit import Stamps
+from sfftcore.psf.stars import across
+
+POINT_SHARE = 0.98  # Of the changes on the sky. Light echoes are the rest.
+
+
+def epoch_prior(subtraction: Subtraction, fitter: PointFitter) -> Prior:
+    """What the science epoch knows of its PSF. Either epoch may be to blame for a kernel that blurs."""
+    record, (rows, columns) = subtraction.pair.science.record, subtraction.pair.shape
+    covariance = np.array(record.psf_covariance or prior_covariance(record.psf_error))
+    (kernel,) = subtraction.fit.kernel.at(np.array([columns / 2]), np.array([rows / 2]))
+    kernel = subtraction.fit.with_wings(kernel)
+    core = measure.core(fitter.psf, len(kernel))
+    psf, gain = (abs(np.fft.fft2(each, core.shape)) for each in (core, kernel))
+    lost = 1 - np.average(gain, weights=psf**2) / gain[0, 0]
+    covariance[0, 0] += (lost / 2) ** 2
+    return Prior(covariance, fitter.scatter)
+
+
+def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior:
+    """`image` still has its background, whose fit would have taken part of the transients' halos."""
+    fitter, pair = scored.templates.fitter, scored.pair
+    transients = _isolated(scored.sources, fitter.fwhm)
+    table = features(scored, transients["x"], transients["y"])
+    table["blur"] = 0  # Their shapes are what is asked.
+    on_sky = reliability.own_reliability(table)
+    # What the kernel leaves of a host is centred on its nucleus, and would pass for a halo.
+    constant = np.minimum(pair.reference.image, pair.science.image)
+    host, _ = aperture_light(constant, transients, fitter.fwhm)
+    sources = Sources(
+        _stamps(image, transients, scored.sources, fitter),
+        across(np.array([transients["x"], transients["y"]]), pair.shape),
+        abs(transients["flux"] / transients["flux_err"]),
+        [POINT_SHARE],
+        on_sky,
+        HOST_ERROR * abs(host / transients["flux"]),
+    )
+    prior = _without(prior, transients, on_sky, pair.science, fitter.fwhm)
+    return posterior(sources, fitter.modes, prior)
+
+
+def _isolated(sources: Array, fwhm: float) -> Array:
+    """The most significant that are no blend, in which each fit has taken up part of the others' halos."""
+    chosen = sources[np.argsort(-abs(sources["flux"] / sources["flux_err"]))[:MAX_SOURCES]]
+    near = distances(chosen, sources) < MARGIN_IN_FWHM * fwhm
+    rivals = abs(sources["flux"]) > HOST_ERROR * abs(chosen["flux"])[:, None]
+    return chosen[(near & rivals).sum(axis=1) == 1]
+
+
+def _stamps(image: Array, transients: Array, sources: Array, fitter: PointFitter) -> Stamps:
+    """Each transient with a positive sign, and without the other `sources`."""
+    radius = int(STAMP_IN_FWHM * fitter.fwhm)
+    left = painted(image, sources, fitter.on_image, -1)
+    images = stats.stamps(left, transients["x"], transients["y"], radius, np.nan)
+    offsets = np.array([transients[axis] - np.rint(transients[axis]) for axis in "xy"])
+    centred = transients.copy()
+    centred["x"], centred["y"] = offsets + radius
+    for stamp, source in zip(images, centred, strict=True):
+        painted(stamp, source[None], fitter.on_image)
+        stamp *= np.sign(source["flux"])
+    psfs = np.broadcast_to(measure.core(fitter.psf, radius), images.shape)
+    return Stamps(images, psfs, offsets)
+
+
+def _without(prior: Prior, transients: Array, on_sky: Array, science: Frame, fwhm: float) -> Prior:
+    """The prior less what the epoch learnt from these transients, which it took for stars.
+
+    So each counts once. Every star is taken to have added the same to the inverse covariance.
+    """
+    record = science.record
+    if not (record.psf_sources and len(transients)):
+        return prior
+    x, y, chances = np.transpose(record.psf_sources)
+    x0, y0 = science.details.psfs.origin if science.details.psfs else (0, 0)
+    stars = np.rec.fromarrays([x - x0, y - y0], names="x,y")
+    again = ((distances(stars, transients) < fwhm) * on_sky).max(axis=1)
+    share = np.average(again, weights=chances)
+    before, after = np.linalg.inv([record.psf_prior, record.psf_covariance])
+    undone = np.linalg.inv(share * before + (1 - share) * after)
+    return replace(prior, covariance=prior.covariance - record.psf_covariance + undone)

@@ -1,0 +1,106 @@
+"""The posterior of the PSF's width, and each source's chance to be a point.
+
+A width here is the logarithm of a source's size over that of the PSF which it was fitted with. All points
+share one width, the locus L. Every other source has a size of its own, so it only shows that L is smaller.
+For a source of width u, the likelihood is
+
+    credence x [share x N(u - L, sigma) / others(u) + (1 - share) x Phi((u - L) / sigma)] + 1 - credence
+
+`share` is that of the points among the sources. `others` is how densely extended sources lie at u: their
+sizes are spread smoothly, so only a pile that is as narrow as `sigma` speaks for points. `credence` is
+the chance that the source is on the sky and has the shape of a blurred PSF. Without that it says nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+from scipy.stats import norm
+from scipy.stats import t as student
+
+from sfftcore import stats
+from sfftcore.image import Array
+
+LOCI = np.linspace(-1, 1, 1001)
+SIZE_SPREAD = 0.1  # Extended sources' widths have no structure that is finer than this.
+# Before any is seen, they count as so many sources. Their density per unit of width is 1 at this
+# significance, and falls as its root, because bright galaxies are large.
+UNSEEN_SOURCES, UNSEEN_SIGMA = 10, 100
+
+
+@dataclass(frozen=True)
+class Belief:
+    """One part of the prior on the locus: Student's t, of this centre and standard deviation."""
+
+    centre: float
+    sigma: float
+    weight: float = 1
+
+    def density(self, loci: Array) -> Array:
+        scale = self.sigma / student.std(stats.STUDENT)
+        return self.weight * student.pdf(loci, stats.STUDENT, self.centre, scale)
+
+
+@dataclass(frozen=True)
+class Branch:
+    """The locus under one account of the sources, and the chance of that account."""
+
+    chance: float
+    mean: float
+    variance: float
+
+    @classmethod
+    def of(cls, posterior: Array) -> "Branch":
+        """From its part of the posterior at the `LOCI`."""
+        weights = posterior + np.finfo(float).tiny
+        mean = np.average(LOCI, weights=weights)
+        return cls(weights.sum(), mean, np.average((LOCI - mean) ** 2, weights=weights))
+
+
+@dataclass(frozen=True)
+class Locus:
+    points: Branch  # The likeliest pile of sources are points.
+    rest: Branch  # No source is, or others are.
+    chances: Array  # That each source is a point of that pile.
+
+    @property
+    def mean(self) -> float:
+        return sum(each.chance * each.mean for each in (self.points, self.rest))
+
+
+def find_locus(
+    width: Array,
+    sigma: Array,
+    credence: Array,
+    significance: Array,
+    prior: Sequence[Belief],
+    shares: Sequence[float],
+) -> Locus:
+    """The posterior from sources of these widths. Each of the `shares` is as likely as the others."""
+    others = _others(width, sigma, credence, significance)
+    deviation = (width - LOCI[:, None]) / sigma  # [locus, source]
+    share = np.reshape(shares, (-1, 1, 1))
+    as_point = credence * share * norm.pdf(deviation) / sigma / others
+    as_other = credence * (1 - share) * ndtr(deviation) + 1 - credence
+    likelihood = as_point + as_other
+
+    support = np.log(likelihood).sum(axis=-1) + np.log(sum(each.density(LOCI) for each in prior))
+    posterior = np.exp(support - support.max())  # [share, locus]
+    posterior /= posterior.sum()
+    with_points = (posterior * (1 - (as_other / likelihood).prod(axis=-1))).sum(axis=0)
+    in_pile = abs(LOCI - LOCI[with_points.argmax()]) < SIZE_SPREAD
+    points = with_points * in_pile
+    chances = np.tensordot(posterior * in_pile, as_point / likelihood, 2)
+    return Locus(Branch.of(points), Branch.of((posterior.sum(axis=0) - points).clip(0)), chances)
+
+
+def _others(width: Array, sigma: Array, credence: Array, significance: Array) -> Array:
+    """At each source's width, the smoothed density of the others that are about as bright."""
+    spread = np.hypot(SIZE_SPREAD, sigma)
+    near = norm.pdf(width[:, None], width, np.hypot(sigma[:, None], spread))
+    alike = np.exp(-(np.log(significance[:, None] / significance) ** 2) / 2)
+    weights = credence * alike * (1 - np.eye(len(width)))
+    seen = (near * weights).sum(axis=1)
+    unseen = UNSEEN_SOURCES * np.sqrt(UNSEEN_SIGMA / significance)
+    return (seen + unseen) / (weights.sum(axis=1) + UNSEEN_SOURCES)

@@ -1,0 +1,133 @@
+"""The one estimate of the PSF: a prior on its modes, updated by the sources that may be points.
+
+An epoch's compact sources update it first, and then the transients of a difference do. Their cores give
+the PSF's width and tell which are points (`locus`), and the whole stamps of those give the rest of its
+shape (`refine`). The result is the mean over both answers to whether any source is a point at all. So it
+follows the data smoothly, and its error holds that doubt.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sfftcore.image import Array
+from sfftcore.psf import refine
+from sfftcore.psf.locus import SIZE_SPREAD, Belief, Branch, Locus, find_locus
+from sfftcore.psf.modes import COUNT, SMOOTH, Modes, blur_of, width_of
+from sfftcore.psf.pointfit import normal_equations
+from sfftcore.psf.stampfit import StampFit, Stamps, fit_stamps
+
+CORE_IN_FWHM = 5  # The radius on which a width is measured. Most neighbours lie further out.
+STAMP_IN_FWHM = 12  # The radius on which the halos are.
+MAX_SOURCES = 60  # The brightest. More would add time, and little else.
+MIN_CHANCE = 0.01  # A source that is less surely a point has next to no weight, and is not fitted again.
+MAX_CREDENCE = 0.99  # Even a source that looks perfect may be an artefact.
+
+
+@dataclass(frozen=True)
+class Prior:
+    covariance: Array  # Of the blur and the two halos. Its sum is the variance of a fitted flux.
+    scatter: float  # The sigma of one point's own blur.
+    # Other accounts of the PSF's width than that it is right within `covariance`.
+    rivals: Sequence[Belief] = ()
+
+    def beliefs(self, modes: Modes) -> list[Belief]:
+        sigma = np.sqrt(modes.as_blur @ self.covariance @ modes.as_blur)
+        return [Belief(0, sigma, 1 - sum(each.weight for each in self.rivals)), *self.rivals]
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Compact sources, the brightest first."""
+
+    stamps: Stamps  # Out to `STAMP_IN_FWHM`.
+    places: Array  # [x or y, source], from -1 to 1 across the frame.
+    significance: Array
+    shares: Sequence[float]  # The shares of points that such a list may have.
+    on_sky: Array | float = 1  # The chance that each is no artefact, by all that is known but its shape.
+    host_error: Array | float = 0  # The share of each one's flux that a host may have added.
+
+
+@dataclass(frozen=True)
+class Posterior:
+    amounts: Array  # Of the modes.
+    covariance: Array  # As in `Prior`.
+    scatter: float
+    chances: Array  # That each source is a point.
+
+
+def locus_of(sources: Sources, modes: Modes, prior: Prior) -> Locus:
+    """The PSF's width, and which of the sources are points."""
+    beliefs = prior.beliefs(modes)
+    if not len(sources.significance):
+        return find_locus(*np.zeros((4, 0)), beliefs, sources.shares)
+    cores = sources.stamps.spectra(int(CORE_IN_FWHM * modes.fwhm))
+    fit = fit_stamps(cores, 1.0, modes.on(cores.size)[0])
+    width = width_of(fit.blur)
+    error = fit.blur_error / np.exp(2 * width.clip(0))
+    elongation = _elongation(fit, modes) / np.exp(2 * width.clip(0))
+    # Noise alone makes that error about 1 / significance. An envelope or a defect's edge makes it far more.
+    misfit = np.sqrt((error**2 - sources.significance**-2.0).clip(0) + (elongation / SMOOTH) ** 2)
+    allowed = 2 * np.hypot(prior.scatter, np.sqrt(prior.covariance.sum()) / SMOOTH)
+    credence = MAX_CREDENCE * sources.on_sky * (fit.flux > 0) / (1 + (misfit / allowed) ** 4)
+    sigma = np.sqrt(error**2 + prior.scatter**2 + sources.host_error**2)
+
+    rest = credence, sources.significance, beliefs, sources.shares
+    rough = find_locus(width, np.hypot(sigma, SIZE_SPREAD / 2), *rest)
+    trend = _trend(width, rough.chances / sigma**2, sources.places, prior.scatter)
+    return find_locus(width - trend, sigma, *rest)
+
+
+def _elongation(fit: StampFit, modes: Modes) -> Array:
+    """The size of each source's two elongations, beyond what its noise gives."""
+    matched = fit.model.conj() * fit.weight
+    shapes = modes.own_shapes(fit.model.shape[-2])[1:]
+    normal, side = normal_equations(shapes, (matched * fit.model).real, matched * fit.residual)
+    variance = 1 / np.diagonal(normal, axis1=1, axis2=2)
+    return np.sqrt(((side * variance) ** 2 - variance).sum(axis=1).clip(0))
+
+
+def _trend(width: Array, weights: Array, places: Array, scatter: float) -> Array:
+    """How the points' widths change across the frame: a quadratic, with terms of about `scatter`."""
+    x, y = places
+    terms = np.array([x, y, x * y, x**2, y**2])
+    weights = weights + np.finfo(float).eps
+    terms -= np.average(terms, 1, weights, keepdims=True)
+    normal = (terms * weights) @ terms.T + np.eye(len(terms)) / scatter**2
+    return np.linalg.solve(normal, (terms * weights) @ width) @ terms
+
+
+def posterior(sources: Sources, modes: Modes, prior: Prior) -> Posterior:
+    """The mean and the covariance of the modes, given the sources."""
+    locus = locus_of(sources, modes, prior)
+    chance = locus.points.chance
+    bounded = _bounded(prior, locus.rest, modes, locus.chances)
+    chosen = np.flatnonzero(locus.chances > MIN_CHANCE)
+    if not len(chosen):
+        return bounded
+
+    spectra = sources.stamps[chosen].spectra(int(STAMP_IN_FWHM * modes.fwhm))
+    host_error = np.broadcast_to(sources.host_error, locus.chances.shape)[chosen]
+    start = np.eye(COUNT)[0] * blur_of(locus.points.mean)
+    amounts, covariance, scatter = refine.update(
+        spectra, locus.chances[chosen] / chance, host_error, modes, prior.covariance, prior.scatter, start
+    )
+
+    step = amounts - bounded.amounts
+    smooth_step = np.r_[width_of(amounts[0]) - width_of(bounded.amounts[0]), step[1:SMOOTH]]
+    doubt = chance * (1 - chance) * np.outer(smooth_step, smooth_step)
+    return replace(
+        bounded,
+        amounts=bounded.amounts + chance * step,
+        covariance=chance * covariance + (1 - chance) * bounded.covariance + doubt,
+        scatter=chance * scatter + (1 - chance) * prior.scatter,
+    )
+
+
+def _bounded(prior: Prior, width: Branch, modes: Modes, chances: Array) -> Posterior:
+    """The prior with the blur that gives its width this mean and variance."""
+    covariance = prior.covariance.copy()
+    added = width.variance - modes.as_blur @ covariance @ modes.as_blur
+    covariance[0, 0] = max(covariance[0, 0] + added, min(covariance[0, 0], width.variance))
+    return Posterior(np.eye(COUNT)[0] * blur_of(width.mean), covariance, prior.scatter, chances)
