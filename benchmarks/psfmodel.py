@@ -30,13 +30,13 @@ perfect = cache(model.diffraction)
 
 
 def stamp_of(optics, constants, step, boxes):
-    """The model on pixels of `step` arcseconds, after these boxcars."""
+    """The model on pixels of `step` arcseconds, after these boxcars, as shares of all the light."""
     wavefront, diffusion = constants
     camera = replace(optics.camera, diffusion=diffusion[optics.channel])
     stamp, scale = model.degraded(*perfect(optics), optics, camera, wavefront)
     for width in boxes:
         stamp = integrate_pixels(stamp, width / scale, recorded=False)
-    return regrid(stamp, scale * np.eye(2), step * np.eye(2))
+    return stamp.sum() * regrid(stamp, scale * np.eye(2), step * np.eye(2))
 
 
 def encircled(stamp, radii):
@@ -77,7 +77,7 @@ def uvis(band, constants):
     step = optics.detector_arcsec / 2
     # The table is from apertures on drizzled images: pixel, drop, output pixel and its overlap.
     ours = stamp_of(optics, constants, step, [optics.detector_arcsec] * 4)
-    held = encircled(ours, np.array(UVIS_RADII) / step) * measure.enclosed_fraction(ours)
+    held = encircled(ours, np.array(UVIS_RADII) / step)
     return np.array(UVIS[band]) - held
 
 

@@ -23,13 +23,13 @@ class Camera:
 # that of the most similar detector. MIRI's pupil angle is STPSF's, and ACS's is Tiny Tim's.
 # WFPC2's pixels and angles are those of STScI's aperture file.
 CAMERAS = {
-    "NIRCAM short": Camera(6.5, 0.031, 2048, 0, 0.17, 0.005),
-    "NIRCAM long": Camera(6.5, 0.063, 2048, 0, 0.39, 0.006),
-    "NIRISS": Camera(6.5, 0.0656, 2048, 0, 0.39, 0.006),
-    "MIRI": Camera(6.5, 0.111, 1024, -4.8, 0.39, 0.03),
+    "NIRCAM short": Camera(6.5, 0.031, 2048, 0, 0.2, 0.005),
+    "NIRCAM long": Camera(6.5, 0.063, 2048, 0, 0.4, 0.006),
+    "NIRISS": Camera(6.5, 0.0656, 2048, 0, 0.4, 0.006),
+    "MIRI": Camera(6.5, 0.111, 1024, -4.8, 0.4, 0.03),
     "UVIS": Camera(2.4, 0.04, 4096, -45, 0.49, 0),
     "ACS": Camera(2.4, 0.05, 4096, 0, 0.49, 0),
-    "WFC3 IR": Camera(2.4, 0.128, 1014, -45, 0.17, 0.015),
+    "WFC3 IR": Camera(2.4, 0.128, 1014, -45, 0.2, 0.015),
     "WFPC2": Camera(2.4, 0.0996, 800, -45, 0.49, 0),
     "WFPC2 PC": Camera(2.4, 0.0455, 800, -45, 0.49, 0),
 }

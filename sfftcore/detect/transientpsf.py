@@ -22,6 +22,7 @@ from sfftcore.psf.stampfit import Stamps
 from sfftcore.psf.stars import across
 
 POINT_SHARE = 0.98  # Of the changes on the sky. Light echoes are the rest.
+STAMP_PIXELS = 60  # Nothing lies around a transient, so a bright one shows its halo this far.
 
 
 def epoch_prior(subtraction: Subtraction, fitter: PointFitter) -> Prior:
@@ -69,7 +70,7 @@ def _isolated(sources: Array, fwhm: float) -> Array:
 
 def _stamps(image: Array, transients: Array, sources: Array, fitter: PointFitter) -> Stamps:
     """Each transient with a positive sign, and without the other `sources`."""
-    radius = int(STAMP_IN_FWHM * fitter.fwhm)
+    radius = int(max(STAMP_IN_FWHM * fitter.fwhm, STAMP_PIXELS))
     left = painted(image, sources, fitter.on_image, -1)
     images = stats.stamps(left, transients["x"], transients["y"], radius, np.nan)
     offsets = np.array([transients[axis] - np.rint(transients[axis]) for axis in "xy"])

@@ -70,16 +70,25 @@ def from_detector_frame(
     return np.mean([measure.core(each, len(turned[0]) // 2) for each in turned], axis=0)
 
 
+@dataclass(frozen=True)
+class Start:
+    """A PSF before any source is seen."""
+
+    psfs: PsfMap
+    origin: str
+    enclosed: float  # The share of a point source's flux that the stamp holds.
+
+
 def starting_psfs(
     listed: Listed | None, metadata: Description, context: Array | None
-) -> tuple[PsfMap | None, str]:
-    """The PSF over the image, and where it came from. `context` is as for `coverage.covering`."""
+) -> Start | None:
+    """The PSF over the image; None for a telescope without a model. `context` is as for `coverage.covering`."""
     pixel, optics, pixfrac = metadata.grid.pixel_arcsec, metadata.optics, metadata.pixfrac
     detector = optics.detector_arcsec if optics.camera else pixel
     seconds, skew, detectors = coverage.covering(metadata, context), SQUARE, [""]
     if listed is None:
         if optics.camera is None:
-            return None, ""
+            return None
         from_stpsf = stpsf_model.modelled(metadata, seconds)
         stamp, scale = from_stpsf or model.modelled(optics)
         grid, origin = PsfMap.constant(stamp), "stpsf" if from_stpsf else PUPIL_MODEL
@@ -97,7 +106,7 @@ def starting_psfs(
             stamp = from_image_frame(
                 listed.stamps.mean(axis=0), scale, metadata.grid.axes, effective
             )
-            return PsfMap.constant(stamp), origin
+            return Start(PsfMap.constant(stamp), origin, measure.enclosed_fraction(stamp))
         detector = scale * listed.oversampling if listed.oversampling else detector
         used = {metadata.detector, *(each.detector for each in metadata.pointings)}
         detectors = [name for name in listed.detectors if name in used] or detectors
@@ -120,7 +129,14 @@ def starting_psfs(
         stamps += [before, *((each - before) / step for each in after)]
     radius = len(stamps[0]) // 2
     weights = _weights(metadata, grid, detectors, seconds)
-    return PsfMap(np.array([measure.core(stamp, radius) for stamp in stamps]), weights), origin
+    psfs = PsfMap(np.array([measure.core(stamp, radius) for stamp in stamps]), weights)
+    if origin != PUPIL_MODEL:
+        return Start(psfs, origin, measure.enclosed_fraction(psfs.mean))
+    # Turning has cut off the corners, so the two stamps are compared within a circle.
+    circle = radius - 1
+    known = mean[measure.radii(mean.shape) * scale < circle * pixel].sum()
+    held = psfs.mean[measure.radii(psfs.mean.shape) < circle].sum()
+    return Start(psfs, origin, float(known / held))
 
 
 def _detector_grid(listed: Listed, detectors: list[str]) -> PsfMap:

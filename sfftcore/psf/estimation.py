@@ -11,7 +11,7 @@ from sfftcore.image import Array, Box, Sectioned, add_stamp
 from sfftcore.observation import Description
 from sfftcore.psf import build, measure, prior, refine, stars
 from sfftcore.psf.modes import Modes
-from sfftcore.psf.posterior import MIN_CHANCE, STAMP_IN_FWHM, Prior, locus_of, posterior
+from sfftcore.psf.posterior import MIN_CHANCE, Prior, locus_of, posterior
 from sfftcore.psf.transform import regrid
 from sfftcore.psfmap import PsfMap, mesh_points
 from sfftcore.settings import PsfSettings
@@ -68,14 +68,14 @@ def estimate_psf(
     settings: PsfSettings,
 ) -> ImagePsf:
     """`image` has no sky, `catalog` holds its sources, and `context` is as for `starting_psfs`."""
-    psfs, source = build.starting_psfs(listed, metadata, context)
-    if psfs is None:
+    built = build.starting_psfs(listed, metadata, context)
+    if built is None:
         start = _for_unknown_telescope(image, metadata, catalog)
     elif listed:
-        start = _as_listed(psfs, source, listed, metadata, context, settings)
+        start = _as_listed(built, listed, metadata, context, settings)
     else:
-        known = prior.of_model(psfs.mean, metadata.optics, metadata.grid.pixel_arcsec)
-        start = _before_sources(psfs, source, known)
+        known = prior.of_model(built.psfs.mean, metadata.optics, metadata.grid.pixel_arcsec)
+        start = _before_sources(built, known)
     if not (settings.refine if listed else settings.source != "model"):
         return start
 
@@ -101,8 +101,8 @@ def estimate_psf(
     return replace(result, source=result.source or "compact sources", warnings=warnings)
 
 
-def _before_sources(psfs: PsfMap, source: str, known: Prior) -> ImagePsf:
-    enclosed = measure.enclosed_fraction(psfs.mean)
+def _before_sources(built: build.Start, known: Prior) -> ImagePsf:
+    psfs, source, enclosed = built.psfs, built.origin, built.enclosed
     wing_error, aliasing = prior.wing_error(psfs.mean, enclosed), measure.aliasing(psfs.mean)
     return ImagePsf(
         psfs, source, enclosed, known, known.covariance, known.scatter, wing_error, aliasing, []
@@ -121,20 +121,20 @@ def _for_unknown_telescope(image: Sectioned, metadata: Description, catalog: Arr
     sources, _ = stars.compact_sources(image, catalog, PsfMap.constant(rough))
     locus = locus_of(sources, Modes(rough), prior.of_unknown(rough))
     psf = prior.moffat(fwhm * np.exp(locus.mean))
-    start = _before_sources(PsfMap.constant(psf), "", prior.of_unknown(psf))
+    built = build.Start(PsfMap.constant(psf), "", measure.enclosed_fraction(psf))
+    start = _before_sources(built, prior.of_unknown(psf))
     return replace(start, wing_error=prior.UNKNOWN_WINGS)
 
 
 def _as_listed(
-    psfs: PsfMap,
-    source: str,
+    built: build.Start,
     listed: build.Listed,
     metadata: Description,
     context: Array | None,
     settings: PsfSettings,
 ) -> ImagePsf:
-    modelled = build.starting_psfs(None, metadata, context)[0] if settings.refine else None
-    start = _before_sources(psfs, source, prior.of_file(psfs.mean, modelled and modelled.mean))
+    modelled = build.starting_psfs(None, metadata, context) if settings.refine else None
+    start = _before_sources(built, prior.of_file(built.psfs.mean, modelled and modelled.psfs.mean))
     if settings.extrapolate:
         return start
     if stated := _stated_share(listed, metadata):
@@ -157,7 +157,7 @@ def _updated(start: ImagePsf, image: Sectioned, catalog: Array) -> ImagePsf:
     kept = replace(start.psfs, stamps=stamps).mean.sum()  # A halo takes light off the stamp.
     used = np.flatnonzero(found.chances > MIN_CHANCE)
     if len(used):
-        spectra = sources.stamps[used].spectra(int(STAMP_IN_FWHM * modes.fwhm))
+        spectra = sources.stamps[used].spectra()
         error = np.sqrt(start.covariance.sum())
         patch = refine.stacked_residuals(spectra, found.chances[used], modes, found.amounts, error)
         for stamp in stamps[stamps.sum(axis=(1, 2)) > 0.5]:  # The others are changes, of zero sum.

@@ -10,6 +10,7 @@ from scipy.signal import fftconvolve
 from sfftcore.image import Array
 from sfftcore.optics import Camera, Optics
 from sfftcore.psf import measure
+from sfftcore.psf.modes import smooth, with_steps
 
 ARCSEC, METRE_PER_UM = np.pi / 648_000, 1e-6
 PUPIL_SAMPLES, PUPIL_WIDTH = 384, 1.04  # In diameters: the corners of JWST's segments stick out.
@@ -22,7 +23,7 @@ WAVELENGTHS = 7
 BANDWIDTHS = {"W": 0.23, "W2": 0.6, "M": 0.1, "N": 0.01, "F200LP": 1.18, "F350LP": 0.82}
 # Rms metres and correlation length in metres: first the figure of the mirrors, then their
 # roughness. Fitted by benchmarks/psfmodel.py.
-WAVEFRONTS = {"JWST": ((60e-9, 1.8), (82e-9, 0.32)), "HST": ((65e-9, 1.04), (9.5e-9, 0.016))}
+WAVEFRONTS = {"JWST": ((60e-9, 1.6), (75e-9, 0.16)), "HST": ((65e-9, 1.0), (11.4e-9, 0.008))}
 # MIRI's cruciform as STPSF describes it, after Gaspar et al. (2021, PASP 133, 014504). The shares of
 # the light are the sums of its kernels at four samples a pixel. Other filters have under 0.5%.
 CRUCIFORM_SHARES = {"F560W": 0.14, "F770W": 0.094, "F1000W": 0.023}
@@ -32,7 +33,10 @@ Wavefront = Sequence[tuple[float, float]]
 
 
 def modelled(optics: Optics) -> tuple[Array, float]:
-    """An oversampled stamp without the pixel response, and its arcseconds per pixel."""
+    """An oversampled stamp without the pixel response, and its arcseconds per pixel.
+
+    Its values are shares of all the light, so its sum tells what falls outside.
+    """
     assert optics.camera is not None
     stamp, scale_arcsec = degraded(*diffraction(optics), optics, optics.camera, _wavefront(optics))
     return with_cruciform(stamp, scale_arcsec, optics), scale_arcsec
@@ -58,14 +62,14 @@ def with_cruciform(stamp: Array, scale_arcsec: float, optics: Optics) -> Array:
     share = CRUCIFORM_SHARES.get(optics.filter) if optics.channel == "MIRI" else None
     if not share:
         return stamp
-    pixels = measure.radii(stamp.shape) * scale_arcsec / optics.detector_arcsec
+    side = 2 * len(stamp) - 1
+    pixels = measure.radii((side, side)) * scale_arcsec / optics.detector_arcsec
     profile, outer = np.exp(-pixels / ARM_PIXELS), pixels > HOLE_PIXELS
-    on_axis = np.arange(len(stamp)) == len(stamp) // 2
+    on_axis = np.arange(side) == side // 2
     arms = profile * (on_axis | on_axis[:, None]) * np.where(outer, 1, 0.5)
     halo = profile * outer
     spread = ARM_SHARE * arms / arms.sum() + (1 - ARM_SHARE) * halo / halo.sum()
-    result = (1 - share) * stamp + share * fftconvolve(stamp, spread, "same")
-    return result / result.sum()
+    return (1 - share) * stamp + share * fftconvolve(stamp, spread, "same")
 
 
 def diffraction(optics: Optics) -> tuple[Array, float]:
@@ -87,7 +91,9 @@ def diffraction(optics: Optics) -> tuple[Array, float]:
         wavelength = center_m * (1 + band * step)
         waves = np.exp(-2j * np.pi * np.outer(angles, meters) / wavelength).astype(np.complex64)
         psf += np.abs(waves @ pupil @ waves.T) ** 2 / wavelength**2
-    return psf / psf.sum(), scale / ARCSEC
+    # By Parseval's theorem, this is the sum over the whole sky.
+    whole = WAVELENGTHS * (pupil.real**2).sum() / (scale * (meters[1] - meters[0])) ** 2
+    return psf / whole, scale / ARCSEC
 
 
 def degraded(
@@ -100,15 +106,15 @@ def degraded(
     wavelength, frequency = optics.wavelength_um * METRE_PER_UM, np.hypot(fx, fy)
     # Each frequency comes from points of the mirror this far apart, whose phases differ at random.
     baseline = frequency * wavelength / ARCSEC
-    lost = sum(
-        (2 * np.pi * rms / wavelength) ** 2 * -np.expm1(-baseline / length)
-        for rms, length in wavefront
-    )
+    (figure, figure_length), (roughness, roughness_length) = wavefront
+    unlike = figure**2 * with_steps(baseline / figure_length)
+    unlike += roughness**2 * smooth(baseline / roughness_length)
+    lost = (2 * np.pi / wavelength) ** 2 * unlike
     turns = 2 * np.pi * camera.pixel_arcsec
     response = np.exp(-lost - (turns * camera.diffusion * frequency) ** 2 / 2)
     response *= 1 - 2 * camera.coupling * (2 - np.cos(turns * fx) - np.cos(turns * fy))
     result = irfft2(rfft2(stamp, (size, size)) * response, (size, size))[: len(stamp), : len(stamp)]
-    return result / result.sum(), scale_arcsec
+    return result, scale_arcsec
 
 
 def _soft(distance: Array, step: float) -> Array:

@@ -9,18 +9,33 @@ of a pupil that all stars share would pass for a wide halo.
 from functools import cache
 
 import numpy as np
+from scipy import special
 
 from sfftcore.fourier import frequencies, plane_weights
 from sfftcore.image import Array
 from sfftcore.psf import measure
 
-HALOS_IN_FWHM = (0.5, 2.5)  # The radii to which the fitted wavefront errors scatter light.
+HALOS_IN_FWHM = (0.5, 5)  # The radii to which the fitted wavefront errors scatter light.
 BLUR_LIMIT = 8  # A negative blur must not raise the frequencies that the telescope does not pass.
 SMOOTH = 1 + len(HALOS_IN_FWHM)
 # The ripples' middles, in radians per FWHM. A telescope passes up to about 7.
 RIPPLES = np.r_[np.pi / 12 * 2 ** np.arange(3), np.arange(2, 8)]
 COUNT = SMOOTH + 2 + len(RIPPLES)
 SHARPEST = -0.45  # A blur of -0.5 would leave a Gaussian no width.
+
+
+def with_steps(distance: Array) -> Array:
+    """How unlike a mirror's phases are at this distance in correlation lengths, from 0 to 1.
+
+    This is for one with steps, such as its segments make. The light that it scatters falls as r^-3.
+    """
+    return -np.expm1(-distance)
+
+
+def smooth(distance: Array) -> Array:
+    """The same for polishing errors, which have no steps. Their light falls as r^-4."""
+    distance = np.maximum(distance, np.finfo(float).eps)
+    return 1 - distance * special.k1(distance)
 
 
 def width_of(blur: Array | float) -> Array:
@@ -52,7 +67,7 @@ class Modes:
         kx, ky = frequencies(size)
         k, angle = np.hypot(kx, ky) * self.fwhm, 2 * np.arctan2(ky, kx)
         blur = -np.expm1(-((k / measure.FWHM_PER_SIGMA) ** 2) / 2 / BLUR_LIMIT)
-        halos = [-np.expm1(-k * radius) for radius in HALOS_IN_FWHM]
+        halos = with_steps(k * HALOS_IN_FWHM[0]), smooth(k * HALOS_IN_FWHM[1])
         ripples = [np.interp(k, [0, *RIPPLES], unit) for unit in np.eye(len(RIPPLES) + 1)[1:]]
         return np.array([blur, *halos, blur * np.cos(angle), blur * np.sin(angle), *ripples])
 

@@ -41,7 +41,7 @@ class Prior:
 class Sources:
     """Compact sources, the brightest first."""
 
-    stamps: Stamps  # Out to `STAMP_IN_FWHM`.
+    stamps: Stamps
     places: Array  # [x or y, source], from -1 to 1 across the frame.
     significance: Array
     shares: Sequence[float]  # The shares of points that such a list may have.
@@ -107,7 +107,7 @@ def posterior(sources: Sources, modes: Modes, prior: Prior) -> Posterior:
     if not len(chosen):
         return bounded
 
-    spectra = sources.stamps[chosen].spectra(int(STAMP_IN_FWHM * modes.fwhm))
+    spectra = sources.stamps[chosen].spectra()
     host_error = np.broadcast_to(sources.host_error, locus.chances.shape)[chosen]
     start = np.eye(COUNT)[0] * blur_of(locus.points.mean)
     amounts, covariance, scatter = refine.update(

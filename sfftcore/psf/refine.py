@@ -11,8 +11,8 @@ from sfftcore.psf.modes import COUNT, RIPPLES, SMOOTH, Modes, width_of
 from sfftcore.psf.pointfit import OWN_HALO, moves, normal_equations
 from sfftcore.psf.stampfit import ROUNDS, Spectra, fit_stamps
 
-# An elongation's size over the PSF's error; and a ripple's at one radian per FWHM, which grows in step.
-DETAIL_PRIOR = 0.25
+# An elongation's or a ripple's size over the PSF's error. Past two radians per FWHM a ripple's grows.
+DETAIL_PRIOR = 0.5
 COLOUR_ERROR = 0.005  # Of the flux: a transient's spectrum is not the stars'.
 PIXELS_IN_FWHM = 5  # The radius to which the stacked residuals correct each pixel.
 
@@ -62,9 +62,7 @@ def update(
         # The modes are in units of the prior's PSF, in which a broader one's blur counts for more.
         stretch = np.exp(2 * width_of(amounts[0]))
         shown = _scatter(fit.blur / stretch, fit.blur_error / stretch, chances, scatter)
-        off = np.hypot(np.sqrt(prior.sum()), amounts @ modes.losses / 2)
-        details = DETAIL_PRIOR * off * np.r_[2, 2, RIPPLES]
-        common = block_diag(prior, np.diag(details**2))
+        common = _prior_of_all(prior, amounts, modes)
 
         own = np.multiply.outer(doubts, common)
         spreads = np.hypot([shown * stretch, OWN_HALO, OWN_HALO], host_error[:, None])
@@ -75,6 +73,16 @@ def update(
     to_flux[0, SMOOTH:] = modes.losses[SMOOTH:]  # To a flux, the ripples are one more blur.
     to_flux[0] /= stretch
     return amounts, to_flux @ covariance @ to_flux.T + prior_covariance(COLOUR_ERROR), shown
+
+
+def _prior_of_all(prior: Array, amounts: Array, modes: Modes) -> Array:
+    """The covariance of every mode. A PSF whose smooth modes are far off is so in its details too."""
+    error = np.hypot(np.sqrt(prior.sum()), amounts @ modes.losses / 2)
+    elongation = DETAIL_PRIOR * error
+    ripples = DETAIL_PRIOR * error * np.maximum(RIPPLES / 2, 1)
+    # Sampling and resampling change the Nyquist frequency by about half, and lower ones far less.
+    sampling = (RIPPLES / modes.fwhm / np.pi) ** 4 / 2
+    return block_diag(prior, np.eye(2) * elongation**2, np.diag(ripples**2 + sampling**2))
 
 
 def _scatter(blur: Array, error: Array, chances: Array, least: float) -> float:

@@ -32,8 +32,9 @@ class Stamps:
     def __getitem__(self, chosen: Array) -> "Stamps":
         return Stamps(self.images[chosen], self.psfs[chosen], self.offsets[:, chosen])
 
-    def spectra(self, radius: int) -> "Spectra":
-        """Of the stamps out to this radius. What they lack is taken to be sky."""
+    def spectra(self, radius: int | None = None) -> "Spectra":
+        """Of the whole stamps, or out to this radius. What they lack is taken to be sky."""
+        radius = radius or self.images.shape[-1] // 2
         images = np.array([measure.core(each, radius) for each in self.images])
         psfs = np.array([measure.core(each, radius) for each in self.psfs])
         images -= stats.cell_quantile(images.reshape(len(images), -1), 0.5)[:, None, None]
