@@ -17,6 +17,7 @@ Shape = tuple[int, int]
 
 BLOCK = 1024  # A mosaic is worked through in squares of this side, which bounds a job's memory.
 MIN_SIDE = 16  # A smaller frame cannot hold a kernel and a source.
+TYPICAL_OF = 200_000  # So many pixels give a frame's median.
 SHORT_WAVE_PIXEL = 0.031  # Arcseconds, in NIRCam.
 
 
@@ -240,7 +241,17 @@ class Frame:
     def sky_sigma(self) -> float:
         """The typical error; 1 for a frame without data, where its value has no effect."""
         errors = self.error[self.valid]
-        return float(np.median(errors[:: errors.size // 200_000 + 1])) if errors.size else 1.0
+        return float(np.median(errors[:: errors.size // TYPICAL_OF + 1])) if errors.size else 1.0
+
+    @cached_property
+    def level(self) -> np.float32:
+        """The typical pixel. A sky that was left in the image moves it, and must move nothing else."""
+        values = self.image[self.valid]
+        return np.median(values[:: values.size // TYPICAL_OF + 1]) if values.size else np.float32(0)
+
+    @property
+    def levelled(self) -> Array:
+        return self.image - self.level
 
 
 @dataclass(frozen=True)
@@ -255,6 +266,15 @@ class Pair:
     @cached_property
     def valid(self) -> Array:
         return self.reference.valid & self.science.valid
+
+    @property
+    def constant_light(self) -> Array:
+        """What both epochs hold, over their levels: the scene without its transients."""
+        return np.minimum(self.reference.levelled, self.science.levelled)
+
+    def offset(self, scale: float) -> float:
+        """What the epochs' levels add to science - `scale` x reference."""
+        return float(self.science.level) - scale * float(self.reference.level)
 
     @property
     def aliasing(self) -> float:

@@ -63,7 +63,7 @@ def darkest(pair: Pair) -> tuple[Array, Array]:
     The scene is the epochs' weighted mean, whose noise is independent of their difference's.
     """
     share = np.float32((pair.science.sky_sigma / pair.sky_sigma) ** 2)
-    light = share * pair.reference.image + (1 - share) * pair.science.image
+    light = share * pair.reference.levelled + (1 - share) * pair.science.levelled
     smooth = sliding.mean(np.nan_to_num(light), 7)
     sky = pair.valid & (smooth <= np.quantile(stats.sample(smooth[pair.valid]), SKY_SHARE))
     return np.nan_to_num(light - np.median(stats.sample(light[sky]))).clip(0), sky

@@ -19,8 +19,6 @@ ROUNDS = 4
 BETWEEN_PIXELS = 0.85  # The least share of a peak's height that its highest pixel has.
 GROUP_IN_FWHM, MAX_GROUP = 3.5, 8  # Sources so close are fitted together, up to so many.
 RESOLVED_IN_FWHM = 1.1  # Closer sources are one, with a shape of its own.
-# Peaks are listed down to this share of the sidelobes' sigma, and may be flagged.
-LISTED_ECHO = 0.4
 SATURATED_RINGS = 10  # Times the usual ones: what a source leaves that has lost its core.
 
 
@@ -41,7 +39,7 @@ def search(
     error[error == 0] = np.nan
     sources = tried = np.zeros(0, SOURCES)
     for order in range(ROUNDS):
-        limit = threshold * np.sqrt(error**2 + LISTED_ECHO**2 * sidelobes)
+        limit = threshold * np.sqrt(error**2 + sidelobes)
         new = _distinct(_peaks(residual, limit), tried, saturated, fitter)[
             : MAX_PEAKS - len(sources)
         ]

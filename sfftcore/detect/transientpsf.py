@@ -46,8 +46,7 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior:
     table["blur"] = 0  # Their shapes are what is asked.
     on_sky = reliability.own_reliability(table)
     # What the kernel leaves of a host is centred on its nucleus, and would pass for a halo.
-    constant = np.minimum(pair.reference.image, pair.science.image)
-    host, _ = aperture_light(constant, transients, fitter.fwhm)
+    host, _ = aperture_light(pair.constant_light, transients, fitter.fwhm)
     sources = Sources(
         _stamps(image, transients, scored.sources, fitter),
         across(np.array([transients["x"], transients["y"]]), pair.shape),

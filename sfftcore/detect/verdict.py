@@ -182,6 +182,13 @@ def remarks(record: DifferenceRecord, epochs: Sequence[EpochRecord], constant: A
             "so a change on one must be far larger to pass, and a source in both has no true change of flux."
         )
         return found
+    calibrated = not any(each.nominal_calibration for each in epochs)
+    if calibrated and abs(record.photometric_scale - 1) > NOTABLE_CHANGE:
+        found.append(
+            f"The science epoch's fluxes are {record.photometric_scale:.3f} times the reference's, though "
+            "both are calibrated. The subtraction allows for that, and flux_sys holds half of it. Check "
+            "the zero points, and that both were reduced with the same reference files."
+        )
     if (hidden := hidden_changes(constant)) >= MANY_HIDDEN:
         found.append(
             f"{hidden} compact sources have each changed by over {NOTABLE_CHANGE:.0%}, well above their "

@@ -101,7 +101,7 @@ def difference(subtraction: Subtraction, backend: Backend) -> Array:
     reference, science = fill_missing(pair)
     known = pair.reference.valid | pair.science.valid
     # Every filter has unit sum, so the background can go first, and leave no step at the edge.
-    science -= fit.kernel.background().astype(np.float32)
+    science -= (fit.kernel.background() - pair.offset(fit.scale)).astype(np.float32)
     reference, science = faded(reference, known), faded(science, known)
     reference, raw = cross_convolve(
         (reference, science), pair, fit.filters, backend, cells.pad - FADE

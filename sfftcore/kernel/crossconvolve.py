@@ -98,16 +98,17 @@ def _with(stamp: Array, psfs: PsfMap) -> PsfMap:
 
 
 def fill_missing(pair: Pair) -> tuple[Array, Array]:
-    """Reference and science without NaN.
+    """Reference and science without NaN, each less its level.
 
+    A bright sky would otherwise end in a step at the edge of the data, and ring there.
     A pixel that one epoch lacks takes the other's value, plus the difference around it. So a hole
     or an edge inside a galaxy leaves no step to be convolved into its surroundings.
     """
-    reference = np.where(pair.reference.valid, pair.reference.image, 0).astype(np.float32)
-    science = np.where(pair.science.valid, pair.science.image, 0).astype(np.float32)
+    reference = np.where(pair.reference.valid, pair.reference.levelled, 0).astype(np.float32)
+    science = np.where(pair.science.valid, pair.science.levelled, 0).astype(np.float32)
     if pair.valid.all():
         return reference, science
-    differences = pair.science.image - pair.reference.image
+    differences = pair.science.levelled - pair.reference.levelled
     usual = np.median(stats.sample(differences)) if pair.valid.any() else 0
     offset = np.nan_to_num(stats.patched(differences), nan=usual)
     reference = np.where(pair.science.valid & ~pair.valid, science - offset, reference)

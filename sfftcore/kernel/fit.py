@@ -32,7 +32,24 @@ def fit_kernel(
     guidance: Guidance,
     backend: Backend,
 ) -> Fit:
-    """The kernel that matches the `convolved` reference to the `convolved` science on `mask`."""
+    """The kernel that matches the `convolved` reference to the `convolved` science on `mask`.
+
+    Those are without their levels, and the kernel's background is for the images as they are.
+    """
+    fit = _fit_levelled(pair, convolved, mask, settings, guidance, backend)
+    model, extra = fit.kernel.model, fit.kernel.extra.copy()
+    extra[model.scale_terms :] += pair.offset(fit.scale) * model.background.one
+    return replace(fit, kernel=replace(fit.kernel, extra=extra))
+
+
+def _fit_levelled(
+    pair: Pair,
+    convolved: tuple[Array, Array],
+    mask: Array,
+    settings: KernelSettings,
+    guidance: Guidance,
+    backend: Backend,
+) -> Fit:
     fwhm = max(measure.fwhm(frame.psf) for frame in (pair.reference, pair.science))
     box = guidance.box or Box.of(pair.shape)
     settings = kernel_options(settings, pair.science.pixel_arcsec, fwhm, box)

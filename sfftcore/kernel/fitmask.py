@@ -108,7 +108,7 @@ def data_quality(pair: Pair, fit: Fit) -> Array:
             rejected = (frame.details.lost >= REJECTED_PERCENT) & pair.valid
             flags[rejected] |= DQ.REJECTED
             # Drizzling fills a saturated core from its rim, and only the weights still show it.
-            rims = rims | (rejected & (frame.image > 10 * SATURATED_SIGMA * frame.sky_sigma))
+            rims = rims | (rejected & (frame.levelled > 10 * SATURATED_SIGMA * frame.sky_sigma))
     if rims.any():
         flags[sliding.maximum(rims, 2 * reach + 1)] |= DQ.SATURATED
     if fit.few_sources:
@@ -121,7 +121,7 @@ def _clipped(frame: Frame) -> Array:
 
     Of a smooth peak's area above half its height, 7% at most lies within 5% of its top.
     """
-    image = np.nan_to_num(frame.image)
+    image = np.nan_to_num(frame.levelled)
     row, column = np.unravel_index(image.argmax(), image.shape)
     around = cut(image, Box.around(int(column), int(row), int(4 * measure.fwhm(frame.psf))))
     level = np.median(around)
@@ -170,5 +170,5 @@ def _saturated_rims(pair: Pair, above: int) -> Array:
     if not holes.any():
         return holes
     frames = pair.reference, pair.science
-    bright = np.logical_or(*(frame.image > SATURATED_SIGMA * frame.sky_sigma for frame in frames))
+    bright = np.logical_or(*(frame.levelled > SATURATED_SIGMA * frame.sky_sigma for frame in frames))
     return sliding.maximum(holes, 3) & bright & pair.valid

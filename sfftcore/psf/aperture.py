@@ -47,9 +47,7 @@ def systematic_errors(
     for source in sources:
         stamp.add_to(left, source["x"], source["y"], -source["flux"][None])
     excess, noise = aperture_light(left, own[bright], fwhm)
-    host = aperture_light(np.minimum(pair.reference.image, pair.science.image), own[bright], fwhm)[
-        0
-    ]
+    host = aperture_light(pair.constant_light, own[bright], fwhm)[0]
     # A drift of the mirror moves more of a host's light out of the aperture. The kernel knows how much.
     moved = record.photometric_scale - (record.point_scale or record.photometric_scale)
     host_error = np.hypot(HOST_ERROR, moved) * host

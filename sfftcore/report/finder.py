@@ -45,7 +45,7 @@ def offset_stars(pair: Subtracted, transient: Transient, box: Box) -> list[Offse
     """The brightest constant stars in the `box`; where those are too few, the brightest cores of galaxies."""
     frames, grid = pair.frames(box), pair.science.grid
     # A transient or a cosmic ray is in one epoch only.
-    both = np.minimum(frames.reference.image, frames.science.image)
+    both = frames.constant_light
     if not np.isfinite(both).any():
         return []
     sources = measure_sources(both, frames.science.error, pair.fwhm)

@@ -126,7 +126,7 @@ def trials(path: PathLike, pair: Pair, found: Sequence[Any]) -> None:
     """For each trial: the SNR around the brightest source, its kernel there if kept, and histograms."""
     with_kernels = any(trial.kernel for trial in found)
     figure, axes = _figure(2 + with_kernels, len(found), 2.6, 2.8)
-    inside = np.nan_to_num(np.minimum(pair.reference.image, pair.science.image))
+    inside = np.nan_to_num(pair.constant_light)
     margin = min(STAMP_RADIUS, min(pair.shape) // 4)
     inside = inside[Box.of(pair.shape).grow(-margin).slices]
     y, x = np.array(np.unravel_index(inside.argmax(), inside.shape)) + margin

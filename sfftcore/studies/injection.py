@@ -37,7 +37,7 @@ def places(pair: Subtracted, box: Box) -> tuple[Array, Array]:
     A core's flux is what a point source would need to give as much light there.
     """
     frames, fwhm, peaks = pair.frames(box), pair.fwhm, pair.sources(box)
-    image = np.minimum(frames.reference.image, frames.science.image)
+    image = frames.constant_light
     image -= np.nanmedian(image)
     found = sources.extract(image, stats.sky_error(image, frames.science.error), HOST_SIGMA)
     x, y, _ = sources.cores(image, found.objects, fwhm)

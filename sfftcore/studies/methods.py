@@ -58,7 +58,7 @@ def _figures(snr: Array, pair: Pair, mask: Array) -> dict[str, Any]:
     """Of a pair in memory, without its border."""
     inside = figures.inner(pair.shape).slices
     brightness = np.minimum(
-        *(frame.image / frame.sky_sigma for frame in (pair.reference, pair.science))
+        *(frame.levelled / frame.sky_sigma for frame in (pair.reference, pair.science))
     )
     return figures.describe(figures.regions(snr[inside], mask[inside], brightness[inside]))
 

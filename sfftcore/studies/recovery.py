@@ -116,8 +116,8 @@ class Injected:
 
     def _variance_per_signal(self) -> float:
         frame = self.epoch.frame(self.box)
-        bright = frame.valid & (frame.image > BRIGHT_SIGMA * frame.sky_sigma)
-        slopes = (frame.error[bright] ** 2 - frame.sky_sigma**2) / frame.image[bright]
+        bright = frame.valid & (frame.levelled > BRIGHT_SIGMA * frame.sky_sigma)
+        slopes = (frame.error[bright] ** 2 - frame.sky_sigma**2) / frame.levelled[bright]
         return max(float(np.median(slopes)), 0) if slopes.size else 0
 
 
