@@ -42,7 +42,7 @@ MATCH_ARCSEC = 0.08
 PRIOR_WIDTH = 0.1
 START: reliability.Weights = {
     Flag.MARGINAL: {"one": -1, "noise": 1, "hole": 1},
-    Flag.SHARP: {"one": -3, "defect": 0.5, "blur": 40, "confirmed": -1},
+    Flag.SHARP: {"one": -3, "defect": 0.5, "blur": 40, "alone": -0.7, "confirmed": -1},
     Flag.REJECTED: {"one": -7, "lost": 5, "defect": 0.2, "misfit": 4, "blur": 6, "confirmed": -1},
     Flag.DITHER_PATTERN: {"one": -4.5, "repeats": 1.2, "confirmed": -1},
     Flag.BROAD: {"one": -2, "broad": 0.5, "blur": 8, "strength": -2},

@@ -17,6 +17,7 @@ align:
   refine: true
   pixels: true
   max_offset_arcsec: 5
+  reject_outliers: true
   subtract_sky: true
   sky: plane
   sky_box: 128

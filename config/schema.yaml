@@ -90,6 +90,11 @@ properties:
         exclusiveMinimum: 0
         maximum: 60
         description: The largest error of a WCS that is searched for.
+      reject_outliers:
+        type: boolean
+        description: >-
+          Where several images of one epoch overlap, leaves out what only a minority of them shows, such as a
+          cosmic ray. Turn it off to keep a source that flares or moves within the epoch.
       subtract_sky:
         type: boolean
         description: Subtracts each image's sky. The aligned file's `BACKGROUND` holds what came off.

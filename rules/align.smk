@@ -73,6 +73,7 @@ rule align:
             "align.pixels",
             "align.sky",
             "align.max_offset_arcsec",
+            "align.reject_outliers",
             "align.subtract_sky",
             "align.sky_box",
             "psf",

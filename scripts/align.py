@@ -1,6 +1,6 @@
 from dataclasses import replace
 
-from sfftcore.align import alignment, registration
+from sfftcore.align import alignment, registration, stacking
 from sfftcore.align.astrometry import Stars
 from sfftcore.io.mosaic import Source, open_mosaic
 from sfftcore.io.product import create, grid_from
@@ -24,7 +24,7 @@ with job(snakemake) as j:
         other = j.open(j.input.template[0])
         same_filter = other.record["bandpass"] == parts[0].metadata.filter
         template = registration.Template(other, same_filter, measure.fwhm(other.psf))
-    with create(j.output[0], grid.shape, alignment.PLANES, grid) as out:
+    with create(j.output[0], grid.shape, stacking.PLANES, grid) as out:
         psfs, found = alignment.align(out, parts, grid, anchor, template, j.settings, j.backend)
         figures = vars(found) | {
             "epoch": j.wildcards["epoch"],

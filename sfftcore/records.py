@@ -50,6 +50,7 @@ class EpochRecord(Record):
     psf_aliasing: float = 0  # See `psf.measure.aliasing`.
     drop_pixels: float = 0  # The side of a detector pixel's image, if the frame was drizzled.
     dithers: Sequence[Sequence[float]] = ()  # Offsets at which a detector's defect repeats.
+    outlier_pixels: int = 0  # Those at which one of its frames was left out.
     warnings: Sequence[str] = ()
 
 

@@ -34,6 +34,7 @@ class AlignSettings(Section):
     refine: bool
     pixels: bool
     max_offset_arcsec: float
+    reject_outliers: bool
     subtract_sky: bool
     sky: str
     sky_box: float

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from sfftcore.align import astrometry, registration, sky
 from sfftcore.align.calibrated import Calibrated, Observed
 from sfftcore.align.overview import look_over
 from sfftcore.align.resample import Resampler
+from sfftcore.align.stacking import Block, Layer, write_block
 from sfftcore.backend import Backend
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid
@@ -21,8 +23,6 @@ from sfftcore.psfmap import MESH, PsfMap
 from sfftcore.records import EpochRecord
 from sfftcore.settings import Settings
 
-PLANES = ("SCI", "ERR", "BACKGROUND", "LOST")
-SKY_STEP = 4  # The sky is smooth, so it is looked up at one pixel in this many.
 SAMPLED_BLOCKS = 4  # Interpolation changes the scatter alike everywhere, so a few blocks tell how.
 
 
@@ -33,15 +33,6 @@ class Part:
     mosaic: Observed
     metadata: Description  # With what the list says in place of the header.
     listed: build.Listed | None
-
-
-@dataclass(frozen=True)
-class Placed:
-    calibrated: Calibrated
-    resampler: Resampler
-    psf: estimation.ImagePsf
-    error_scale: float
-    astrometry: dict[str, Any] | None
 
 
 def align(
@@ -56,15 +47,17 @@ def align(
     """Fills the canvas. Returns the PSF over the grid, and what was found and done."""
     warnings: list[str] = []
     placed = [_place(part, grid, anchor, template, settings, backend, warnings) for part in parts]
-    depths = np.zeros((len(parts), *(-(-n // MESH) for n in grid.shape)))
-    boxes = list(Box.of(grid.shape).blocks(MESH * max(placed[0].resampler.block // MESH, 1)))
-    sigmas = list(backend.map(lambda box: _write(canvas, placed, box, depths), boxes, "resampling"))
-    sigma = stats.typical(sigmas, default=0.0) or None
-    metadata, first = parts[0].metadata, placed[0]
+    layers = [layer for layer, _ in placed]
+    boxes = list(Box.of(grid.shape).blocks(MESH * max(layers[0].resampler.block // MESH, 1)))
+    write = partial(write_block, canvas, layers, reject=settings.align.reject_outliers)
+    blocks = list(backend.map(write, boxes, "resampling"))
+    sigma = stats.typical([(each.sky_error, each.pixels) for each in blocks], default=0.0) or None
+    metadata, (first, figures) = parts[0].metadata, placed[0]
     if sigma is None:
         warnings.append(f'"{metadata.name}" has no usable pixel on the grid.')
-    depths += 1e-9 * depths.max() + 1e-300
-    psf = estimation.combined([each.psf for each in placed], depths / depths.sum(axis=0))
+    refuted = map(np.concatenate, zip(*(each.refuted for each in blocks), strict=True))
+    psfs = [_psf(*each, settings) for each in zip(parts, layers, refuted, strict=True)]
+    psf = estimation.combined(psfs, _shares(blocks, boxes, grid))
     overview, dates = first.calibrated.overview, [part.metadata.mjd for part in parts]
     drop = (
         metadata.optics.detector_arcsec * (metadata.pixfrac or 1) if metadata.optics.camera else 0
@@ -78,7 +71,7 @@ def align(
         rolls=metadata.rolls,
         nominal_calibration=metadata.nominal_calibration,
         resampled=first.resampler.offset is None,
-        astrometry=first.astrometry,
+        astrometry=figures,
         blank_sky=bool(overview.plane.any()),
         sky_level=float(np.median(overview.level - first.calibrated.removed)),
         sky_sigma=sigma,
@@ -98,7 +91,9 @@ def align(
         psf_scatter=psf.scatter,
         psf_aliasing=psf.aliasing,
         drop_pixels=0 if metadata.on_detector else drop / grid.pixel_arcsec,
-        dithers=coverage.dither_offsets(metadata, grid),
+        dithers=coverage.dither_offsets(metadata, grid)
+        or coverage.frame_offsets([each.resampler.source for each in layers], grid),
+        outlier_pixels=sum(each.outlier_pixels for each in blocks),
         warnings=warnings + psf.warnings,
     )
 
@@ -111,7 +106,8 @@ def _place(
     settings: Settings,
     backend: Backend,
     warnings: list[str],
-) -> Placed:
+) -> tuple[Layer, dict[str, Any] | None]:
+    """The part without its sky and with its WCS corrected, and the figures of that correction."""
     options, metadata = settings.align, part.metadata
     beam = metadata.optics.beam_arcsec
     overview = look_over(
@@ -132,15 +128,32 @@ def _place(
     resampler, figures = registration.register(
         calibrated, metadata, overview.catalog, grid, anchor, template, options, backend, warnings
     )
+    measured = resampler.offset is None and not overview.confused
+    scale = _scatter_on_grid(resampler, backend) if measured else 1.0
+    on_grid = grid.pixels(*resampler.source.sky(overview.catalog["x"], overview.catalog["y"]))
+    return Layer(calibrated, resampler, scale, np.nan_to_num(on_grid, nan=-1)), figures
+
+
+def _psf(part: Part, layer: Layer, refuted: Array, settings: Settings) -> estimation.ImagePsf:
+    """The part's PSF on the grid. The `refuted` rows of its catalogue have no say in it."""
+    calibrated, resampler = layer.calibrated, layer.resampler
+    catalog = np.delete(calibrated.overview.catalog, refuted)
     # Position angles and footprints go with the WCS as the header states it, uncorrected.
-    stated = replace(metadata, grid=resampler.source)
+    stated = replace(part.metadata, grid=resampler.source)
     psf = estimation.estimate_psf(
-        calibrated, stated, part.listed, part.mosaic.context, overview.catalog, settings.psf
+        calibrated, stated, part.listed, part.mosaic.context, catalog, settings.psf
     )
-    resampled = resampler.offset is None
-    scale = _scatter_on_grid(resampler, backend) if resampled and not overview.confused else 1.0
-    psf = psf.onto(resampler.source, grid, resampled)
-    return Placed(calibrated, resampler, psf, scale, figures)
+    return psf.onto(resampler.source, resampler.target, resampler.offset is None)
+
+
+def _shares(blocks: Sequence[Block], boxes: Sequence[Box], grid: Grid) -> Array:
+    """[part, mesh row, mesh column]: each one's share of the weight."""
+    depths = np.zeros((len(blocks[0].depths), *(-(-n // MESH) for n in grid.shape)))
+    for block, box in zip(blocks, boxes, strict=True):
+        (row, column), (rows, columns) = (box.y0 // MESH, box.x0 // MESH), block.depths.shape[1:]
+        depths[:, row : row + rows, column : column + columns] = block.depths
+    depths += 1e-9 * depths.max() + 1e-300
+    return depths / depths.sum(axis=0)
 
 
 def _scatter_on_grid(resampler: Resampler, backend: Backend) -> float:
@@ -161,36 +174,3 @@ def _scatter_on_grid(resampler: Resampler, backend: Backend) -> float:
         ):
             return scale
     return 1.0
-
-
-def _write(canvas: Canvas, parts: list[Placed], box: Box, depths: Array) -> tuple[float, float]:
-    """Writes the parts' weighted mean in `box`. Returns its typical error, and its pixels."""
-    layers, errors = [], []
-    for part in parts:
-        image, error, lost = part.resampler.resample(box, extra=part.calibrated.lost)
-        removed = sky.at(part.calibrated.removed, part.resampler.places(box, 1 / SKY_STEP))
-        layers.append([image, stats.enlarged(removed, SKY_STEP, box.shape), lost])
-        errors.append(error * np.float32(part.error_scale))
-    (image, removed, lost), error = layers[0], errors[0]
-    if len(parts) > 1:
-        # By the sky's noise, or a pixel that happens to be low would count for more.
-        skies = np.array(
-            [stats.sky_error(layer[0], e) for layer, e in zip(layers, errors, strict=True)]
-        )
-        weights = np.isfinite(errors) / np.square(skies, dtype=float)
-        cells = np.array([stats.binned(weight, MESH, 0).mean(axis=-1) for weight in weights])
-        row, column = box.y0 // MESH, box.x0 // MESH
-        depths[:, row : row + cells.shape[1], column : column + cells.shape[2]] = cells
-        weights /= np.where(weights.any(axis=0), weights.sum(axis=0), np.nan)
-        image, removed, lost = (np.nan_to_num(layers) * weights[:, None]).sum(axis=0)
-        error = np.sqrt(((np.nan_to_num(errors) * weights) ** 2).sum(axis=0))
-    known = np.isfinite(image)
-    planes = (
-        image,
-        error,
-        np.where(known, removed, np.nan),
-        np.where(known, 100 * lost, 0).clip(0, 100),
-    )
-    for name, values in zip(PLANES, planes, strict=True):
-        canvas.write(name, values, box)
-    return (float(np.median(error[known][::5])), float(known.sum())) if known.any() else (0, 0)

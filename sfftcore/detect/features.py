@@ -11,6 +11,7 @@ from sfftcore import sliding, stats
 from sfftcore.detect.repeats import repeat_evidence
 from sfftcore.detect.score import Templates
 from sfftcore.detect.shapes import shape_tests
+from sfftcore.detect.streaks import ridge_height, trail_level
 from sfftcore.detect.wings import wing_profiles
 from sfftcore.image import DQ, Array, Frame, Pair
 from sfftcore.psf import measure
@@ -43,7 +44,7 @@ BATCH = 200
 MOTION_IN_FWHM = 12  # A star is followed this far.
 # Of a moved source's two fluxes; and of a change, which the other epoch's image shows a little of.
 FLUX_TOLERANCE = 0.1
-RIDGE_ANGLES, RIDGES_IN_FWHM = 36, np.array([[-2.5, -1.5, 1.5, 2.5], [1.5, 3, 5, 7.5]])
+KNOT_SIGMA = 10  # A stronger source's spikes are straight lines too, and are taken off first.
 NEIGHBOURHOOD = 150  # Pixels within which constant sources show how well the subtraction works.
 
 
@@ -90,7 +91,15 @@ def features(scored: Scored, x: Array, y: Array) -> Array:
     flux, error = (_near(each, x, y, 2 * fitter.fwhm) for each in (scored.flux, scored.flux_error))
     troughs = -np.sign(chosen["flux"])[:, None] * flux - 2 * np.fmax(error, sigma[:, None])
     result["dipole"] = (np.nan_to_num(troughs).max(axis=1) / size).clip(0, 1)
-    result["streak"] = (_ridge(scored, x, y, np.sign(chosen["flux"])) / size).clip(0, 1)
+    ridge = ridge_height(scored.flux, scored.flux_error, chosen, fitter.fwhm)
+    rest = painted(
+        scored.flux.copy(),
+        sources[abs(sources["flux"]) > KNOT_SIGMA * sources["flux_err"]],
+        fitter.on_map,
+        -1,
+    )
+    trail = sigma * trail_level(rest / scored.flux_error, chosen, fitter.fwhm)
+    result["streak"] = (np.maximum(ridge, trail) / size).clip(0, 1)
     _pixel_features(result, scored, x, y, sigma)
     bright = np.zeros(len(x))
     old, new = scored.pair.reference, scored.pair.science
@@ -149,15 +158,6 @@ def _pixel_features(result: Array, scored: Scored, x: Array, y: Array, sigma: Ar
     result["systematic"] = (
         1 - (usual * _mean(scored.error, x, y, fwhm, np.nan) / sigma) ** 2
     ).clip(0)
-
-
-def _ridge(scored: Scored, x: Array, y: Array, sign: Array) -> Array:
-    """The highest level that the map keeps, less a sigma, along a line through or from each position."""
-    directions = np.exp(2j * np.pi * np.arange(RIDGE_ANGLES) / RIDGE_ANGLES)
-    steps = scored.templates.fitter.fwhm * np.multiply.outer(directions, RIDGES_IN_FWHM)
-    at = np.add.outer(x, steps.real), np.add.outer(y, steps.imag)
-    levels = (stats.at(scored.flux, *at).T * sign).T - stats.at(scored.flux_error, *at)
-    return np.nan_to_num(levels).min(axis=-1).max(axis=(1, 2))
 
 
 def _lost(frame: Frame, x: Array, y: Array) -> Array:

@@ -25,7 +25,7 @@ Weights = Mapping[Flag, Mapping[str, float]]
 # Fitted by benchmarks/reliability.py on simulated surveys with the defects that mosaics have.
 WEIGHTS: Weights = {
     Flag.MARGINAL: {"one": -1, "noise": 1, "hole": 1},
-    Flag.SHARP: {"one": -3, "defect": 0.47, "blur": 37, "confirmed": -1},
+    Flag.SHARP: {"one": -3, "defect": 0.47, "blur": 37, "alone": -0.7, "confirmed": -1},
     Flag.REJECTED: {
         "one": -4.6,
         "lost": 5.7,
@@ -95,6 +95,8 @@ def evidence(features: Array, sigma: Array, confirmed: Array | float) -> dict[st
     return {
         **{name: known[name] for name in plain},
         **{name: known[name].clip(-20, 20) for name in ("defect", "broad", "repeats")},
+        # Dithers that do not repeat it speak against a defect of the detector.
+        "alone": (-known["repeats"]).clip(0, 4),
         "one": np.ones(len(features)),
         "noise": np.log(noise * height**2 / (3 * REAL_DENSITY)),
         "strength": np.log(np.maximum(abs(sigma), 3) / 5),

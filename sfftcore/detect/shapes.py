@@ -88,7 +88,9 @@ def shape_tests(
         for each in rivals.conj() / noise / np.sqrt(powers)
     )
     # A defect must also beat the sharpest PSF that the truth may be.
-    gains = np.array([np.max(sharp, axis=0) / np.maximum(point, narrow), broad / point], float) ** 2 - 1
+    gains = (
+        np.array([np.max(sharp, axis=0) / np.maximum(point, narrow), broad / point], float) ** 2 - 1
+    )
     # An undersampled source is as sharp as a defect at some pixel phases, but never as broad as a blob.
     sharper, broader = gains * snr**2 / (1 + np.array([forgiven, (SHAPE_ERROR * snr) ** 2]))
     return sharper, broader, chi2 / (near.sum() + forgiven), misfit

@@ -170,5 +170,7 @@ def _saturated_rims(pair: Pair, above: int) -> Array:
     if not holes.any():
         return holes
     frames = pair.reference, pair.science
-    bright = np.logical_or(*(frame.levelled > SATURATED_SIGMA * frame.sky_sigma for frame in frames))
+    bright = np.logical_or(
+        *(frame.levelled > SATURATED_SIGMA * frame.sky_sigma for frame in frames)
+    )
     return sliding.maximum(holes, 3) & bright & pair.valid

@@ -1,5 +1,6 @@
 """Which exposures of a mosaic cover each place, and from where on their detector."""
 
+from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
@@ -72,17 +73,30 @@ def typical_position(metadata: Description, seconds: Array | None) -> tuple[str,
 
 def dither_offsets(metadata: Description, grid: Grid) -> list[tuple[float, float]]:
     """x and y on the grid between the images of one detector pixel; one of each opposite two."""
-    offsets: list[complex] = []
+    offsets = []
     for one, other in combinations(metadata.pointings[: MAX_DITHERS**2], 2):
         if one.detector != other.detector or abs(one.angle - other.angle) > 0.05:
             continue
         if one.offset_arcsec and other.offset_arcsec and one.offset_arcsec != other.offset_arcsec:
             step = np.subtract(one.offset_arcsec, other.offset_arcsec)
-            offset = complex(*np.linalg.solve(grid.axes, detector_axes(one.angle, 1) @ step))
+            offsets.append(complex(*np.linalg.solve(grid.axes, detector_axes(one.angle, 1) @ step)))
         elif one.corners is not None and other.corners is not None:
-            offset = (_corners(one, grid) - _corners(other, grid)).mean()
-        else:
-            continue
+            offsets.append((_corners(one, grid) - _corners(other, grid)).mean())
+    return _distinct(offsets)
+
+
+def frame_offsets(frames: Sequence[Grid], grid: Grid) -> list[tuple[float, float]]:
+    """The same for frames that are listed as one epoch. Those that hardly overlap are no dithers."""
+    frames = frames[: MAX_DITHERS**2]
+    middles = [complex(*grid.pixels(*each.sky(*np.array(each.shape[::-1]) / 2))) for each in frames]
+    reach = min(frames[0].shape) * frames[0].pixel_arcsec / grid.pixel_arcsec / 2
+    offsets = (one - other for one, other in combinations(middles, 2))
+    return _distinct([offset for offset in offsets if abs(offset) < reach])
+
+
+def _distinct(candidates: Sequence[complex]) -> list[tuple[float, float]]:
+    offsets: list[complex] = []
+    for offset in candidates:
         apart = [abs(offset - sign * known) for known in (0, *offsets) for sign in (1, -1)]
         if min(apart) > SAME_DITHER_PIXELS:
             offsets.append(offset)

@@ -145,7 +145,9 @@ def _as_listed(
         f"{outside:.0%}. Set psf.extrapolate to add it to the fluxes."
     )
     wing_error = max(start.wing_error, outside)
-    return replace(start, enclosed=1, wing_error=wing_error, warnings=[warning] * (outside > NOTABLE))
+    return replace(
+        start, enclosed=1, wing_error=wing_error, warnings=[warning] * (outside > NOTABLE)
+    )
 
 
 def _updated(start: ImagePsf, image: Sectioned, catalog: Array) -> ImagePsf:

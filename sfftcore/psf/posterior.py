@@ -21,7 +21,9 @@ from sfftcore.psf.stampfit import StampFit, Stamps, fit_stamps
 CORE_IN_FWHM = 5  # The radius on which a width is measured. Most neighbours lie further out.
 STAMP_IN_FWHM = 12  # The radius on which the halos are.
 MAX_SOURCES = 60  # The brightest. More would add time, and little else.
-MIN_CHANCE = 0.01  # A source that is less surely a point has next to no weight, and is not fitted again.
+MIN_CHANCE = (
+    0.01  # A source that is less surely a point has next to no weight, and is not fitted again.
+)
 MAX_CREDENCE = 0.99  # Even a source that looks perfect may be an artefact.
 
 
@@ -45,7 +47,9 @@ class Sources:
     places: Array  # [x or y, source], from -1 to 1 across the frame.
     significance: Array
     shares: Sequence[float]  # The shares of points that such a list may have.
-    on_sky: Array | float = 1  # The chance that each is no artefact, by all that is known but its shape.
+    on_sky: Array | float = (
+        1  # The chance that each is no artefact, by all that is known but its shape.
+    )
     host_error: Array | float = 0  # The share of each one's flux that a host may have added.
 
 
@@ -111,7 +115,13 @@ def posterior(sources: Sources, modes: Modes, prior: Prior) -> Posterior:
     host_error = np.broadcast_to(sources.host_error, locus.chances.shape)[chosen]
     start = np.eye(COUNT)[0] * blur_of(locus.points.mean)
     amounts, covariance, scatter = refine.update(
-        spectra, locus.chances[chosen] / chance, host_error, modes, prior.covariance, prior.scatter, start
+        spectra,
+        locus.chances[chosen] / chance,
+        host_error,
+        modes,
+        prior.covariance,
+        prior.scatter,
+        start,
     )
 
     step = amounts - bounded.amounts

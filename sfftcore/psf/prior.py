@@ -16,7 +16,9 @@ SCATTERED_ERROR = 0.3
 # Square pixels: the sigma of the variance that diffusion, an unstated drop or misregistration adds.
 SMEAR_ERROR = 0.04
 FILE_ERROR = 0.02  # Of a flux.
-FILE_LACKS_BLUR = 0.1  # The chance that a file holds the optics alone, without detector and drizzling.
+FILE_LACKS_BLUR = (
+    0.1  # The chance that a file holds the optics alone, without detector and drizzling.
+)
 # A camera is built for about so many pixels in a FWHM, within a factor of exp(SAMPLING_SPREAD).
 USUAL_FWHM, SAMPLING_SPREAD = 3, 0.5
 # An image may have been smoothed, or be from another telescope than its filter's name suggests.
@@ -48,7 +50,9 @@ def of_file(psf: Array, modelled: Array | None) -> Prior:
     if modelled is None:
         return Prior(covariance, scatter, [WHOLLY_WRONG])
     modes = Modes(psf)
-    cores = Stamps(modelled[None], psf[None], np.zeros((2, 1))).spectra(int(CORE_IN_FWHM * modes.fwhm))
+    cores = Stamps(modelled[None], psf[None], np.zeros((2, 1))).spectra(
+        int(CORE_IN_FWHM * modes.fwhm)
+    )
     (width,) = width_of(fit_stamps(cores, 1.0, modes.on(cores.size)[0]).blur.clip(0))
     too_sharp = Belief(width, np.hypot(FILE_ERROR, width / 4), FILE_LACKS_BLUR)
     return Prior(covariance, scatter, [too_sharp, WHOLLY_WRONG])

@@ -16,10 +16,7 @@ def _sources(layout: Layout, pair: Wildcards, role: str) -> list[Source]:
     if entry.exposures:
         epoch = {"field": entry.field, "filter": entry.filter, "epoch": entry.epoch}
         return [Source(path) for path in Reduction(layout).each("clean.fits")(epoch)]
-    # Single exposures that are listed as an epoch's images are checked against each other.
-    own = [image.source for image in entry.images if image.metadata.on_detector]
-    several = len({split_extension(source.image)[0] for source in own}) > 1
-    return [Source(name) for name in entry.exposure_files] or (own if several else [])
+    return list(entry.exposure_files or entry.frames)
 
 
 def exposures(layout: Layout, pair: Wildcards) -> dict[str, list[dict[str, Any]]]:

@@ -83,13 +83,14 @@ def _targets(plan: Plan) -> pd.DataFrame:
 
 
 def _exposure_list(plan: Plan) -> pd.DataFrame:
-    rows = [(e.field, e.epoch, each.path) for e in plan.entries for each in e.exposures]
+    rows = [(e.field, e.epoch, each.path, None) for e in plan.entries for each in e.exposures]
     rows += dict.fromkeys(
-        (e.field, e.epoch, split_extension(name)[0])
+        (e.field, e.epoch, split_extension(source.image)[0], source.zeropoint)
         for e in plan.entries
-        for name in e.exposure_files
+        for source in e.exposure_files
     )
-    return pd.DataFrame(rows, columns=["field", "epoch", "file"])
+    table = pd.DataFrame(rows, columns=["field", "epoch", "file", "zeropoint"])
+    return table if table["zeropoint"].notna().any() else table.drop(columns="zeropoint")
 
 
 def _epoch_list(plan: Plan) -> pd.DataFrame:

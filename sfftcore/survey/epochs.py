@@ -4,12 +4,15 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sfftcore.errors import InputError
+from sfftcore.image import Box
 from sfftcore.io.exposure import Exposure
 from sfftcore.io.files import locate
 from sfftcore.io.fitsfile import split_extension
@@ -63,7 +66,9 @@ class Entry:
     epoch: str
     images: tuple[Image, ...]
     exposures: tuple[Exposure, ...] = ()  # If its one image is a mosaic that we make from these.
-    exposure_files: tuple[str, ...] = ()  # Exposures that are listed only to check candidates in.
+    exposure_files: tuple[
+        Source, ...
+    ] = ()  # Exposures that are listed only to check candidates in.
 
     @property
     def key(self) -> tuple[str, str, str]:
@@ -87,8 +92,18 @@ class Entry:
     @property
     def has_exposures(self) -> bool:
         """Whether there are single exposures to check its candidates in."""
-        own = {image.metadata.files[0] for image in self.images if image.metadata.on_detector}
-        return bool(self.exposures or self.exposure_files or len(own) > 1)
+        return bool(self.exposures or self.exposure_files or self.frames)
+
+    @cached_property
+    def frames(self) -> tuple[Source, ...]:
+        """Its images, if some of them show the same sky and so can be checked against each other."""
+        for one, other in combinations((image.metadata for image in self.images), 2):
+            if one.files[0] == other.files[0]:
+                continue
+            middle = one.grid.sky(*np.array(one.grid.shape[::-1]) / 2)
+            if one.on_detector or Box.of(other.grid.shape).holds(*other.grid.pixels(*middle)):
+                return tuple(image.source for image in self.images)
+        return ()
 
     @property
     def optics(self) -> Optics:

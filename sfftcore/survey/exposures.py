@@ -14,12 +14,12 @@ from sfftcore.io.files import locate
 from sfftcore.io.fitsfile import MAX_SIDE, open_plane
 from sfftcore.io.header import band_name, listed_band
 from sfftcore.io.mosaic import Source, chips, describe
-from sfftcore.io.textable import read_table
+from sfftcore.io.textable import TextTable, read_table
 from sfftcore.observation import Description, Pointing, merge_rolls
 from sfftcore.psf.transform import detector_axes
 from sfftcore.reduce import context
 from sfftcore.settings import Settings
-from sfftcore.survey.epochs import Entry, Image
+from sfftcore.survey.epochs import RANGES, Entry, Image
 from sfftcore.survey.labels import check_label
 from sfftcore.survey.notes import Note, once_each
 from sfftcore.survey.settings import Values
@@ -39,7 +39,9 @@ def read_exposures(
     that names its mosaic stays with it, whatever becomes of the labels.
     """
     table = read_table(
-        Path(settings.exposures or ""), ("epoch", "file"), ("field", "filter", "mosaic")
+        Path(settings.exposures or ""),
+        ("epoch", "file"),
+        ("field", "filter", "mosaic", "zeropoint"),
     )
     problems = list(table.problems)
     seen: dict[str, int] = {}
@@ -58,9 +60,10 @@ def read_exposures(
     for line, row in table.cells.iterrows():
         try:
             file = locate(row["file"], table.path.parent)
+            source = Source(str(file), zeropoint=_zeropoint(table, row["zeropoint"]))
             if row["mosaic"]:
                 keys = holders[str(locate(row["mosaic"], table.path.parent))]
-                listed |= {key: _with_exposure(listed[key], file) for key in keys}
+                listed |= {key: _with_exposure(listed[key], source) for key in keys}
                 unlisted += [] if keys else [row["mosaic"]]
                 continue
             field, epoch = (
@@ -71,9 +74,11 @@ def read_exposures(
             band = listed_band(band, read_band(file)) if band in ("", "CLEAR") else band
             key = field, check_label(band, "filter"), epoch
             if keys := owners[key] or ([key] if key in listed else []):
-                listed |= {each: _with_exposure(listed[each], file) for each in keys}
+                listed |= {each: _with_exposure(listed[each], source) for each in keys}
                 continue
             exposure = _to_reduce(file, key, bool(mosaics))
+            if source.zeropoint is not None:
+                raise ValueError("the reduction calibrates this exposure. Empty its zeropoint.")
             if (first := seen.setdefault(f"{field}/{exposure.name}", line)) != line:
                 raise ValueError(
                     f"duplicate of the exposure in row {first}. List it once, at one stage."
@@ -106,6 +111,13 @@ def read_exposures(
     return entries, problems + _missing_references(everything, settings, warnings), warnings
 
 
+def _zeropoint(table: TextTable, cell: str) -> float | None:
+    zeropoint, (low, high) = table.number(cell, "zeropoint"), RANGES["zeropoint"]
+    if zeropoint is not None and not low <= zeropoint <= high:
+        raise ValueError(f"zeropoint cannot be {cell}. It must lie from {low:g} to {high:g}.")
+    return zeropoint
+
+
 def _to_reduce(file: Path, key: Key, beside_mosaics: bool) -> Exposure:
     try:
         return read_exposure(file)
@@ -118,10 +130,10 @@ def _to_reduce(file: Path, key: Key, beside_mosaics: bool) -> Exposure:
         ) from None
 
 
-def _with_exposure(entry: Entry, file: Path) -> Entry:
-    parts = chips(Source(str(file)))
+def _with_exposure(entry: Entry, source: Source) -> Entry:
+    parts = chips(source)
     describe(parts[0])  # To refuse now what a job could not read.
-    found = (*entry.exposure_files, *(part.image for part in parts))
+    found = (*entry.exposure_files, *parts)
     return replace(entry, exposure_files=tuple(dict.fromkeys(found)))
 
 
