@@ -124,7 +124,7 @@ def detect(
         tail_sigma=max(float(abs(tails).min()) / 3.29, 1),
         white_snr_sigma=noise.scale if len(noise.correlation) > 1 else None,
         photometric_scale=scale,
-        point_scale=point_scale(subtraction.fit, fitter, constant),
+        point_scale=point_scale(subtraction.fit, filtered, constant),
         mismatch_fraction=float(np.median(constant["fraction"])) if len(constant) else None,
         mismatch_pixels=float(np.median(constant["shift"])) if len(constant) else None,
         shared_change=shared,

@@ -43,6 +43,7 @@ class Score:
     error: Array  # From the noise alone; NaN where there is no data.
     reference: Array  # The same filter's view of the reference.
     templates: Templates
+    epoch_response: Array  # Its view of a unit source that has the science epoch's PSF.
 
     def for_psf(self, change: Array, backend: Backend) -> "Score":
         """The score for a PSF that is ours convolved with the even stamp `change`."""
@@ -51,12 +52,13 @@ class Score:
             return backend.to_host(convolve(backend.xp.asarray(image), change, backend))
 
         fitter = self.templates.fitter
-        response, psf = changed(changed(fitter.response)), changed(fitter.psf)
+        epoch_response = changed(fitter.response)
+        response, psf = changed(epoch_response), changed(fitter.psf)
         peak = float(response.max())
         fitter = replace(fitter, psf=psf / psf.sum(), response=response / peak)
         templates = replace(self.templates, fitter=fitter)
         flux, reference = changed(self.flux) / peak, changed(self.reference) / peak
-        return Score(flux, self.error / peak**0.5, reference, templates)
+        return Score(flux, self.error / peak**0.5, reference, templates, epoch_response / peak)
 
     def knowing(self, covariance: Array, scatter: float) -> "Score":
         """The score for a PSF whose blur and halos have this covariance, and its sources this scatter."""
@@ -114,4 +116,4 @@ def score(
     response, middle = stamp_of(matched(central) * central, backend), chain.at(chain.middle)
     pixels = np.array([stamp_of(each[0], backend) for each in (middle.science, middle.reference)])
     fitter = PointFitter(psf, response, scatter, pair.aliasing)
-    return Score(flux, flux_error, before, Templates(fitter, pixels, noise))
+    return Score(flux, flux_error, before, Templates(fitter, pixels, noise), response)

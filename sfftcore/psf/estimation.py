@@ -16,7 +16,7 @@ from sfftcore.psf.transform import regrid
 from sfftcore.psfmap import PsfMap, mesh_points
 from sfftcore.settings import PsfSettings
 
-MIN_STARS = 3  # For `psf.source: stars`.
+MIN_STARS = 3  # So many give a PSF without a model.
 NOTABLE = 0.02  # An error that would show in a published flux.
 LARGE = 0.1  # One that the user should know of.
 
@@ -93,7 +93,7 @@ def estimate_psf(
             f"{'broader' if broadening > 0 else 'sharper'} than the listed PSF, so it was corrected to "
             "match them. Set psf.refine to false to take the file as it is."
         )
-    if not start.source and result.covariance.sum() > LARGE**2:
+    if not start.source and result.star_count < MIN_STARS:
         warnings.append(
             f'"{metadata.name}" has no PSF model and too few stars, so its sources only bound the '
             "PSF's width. Fluxes are as uncertain as flux_sys says; list a psf to mend that."

@@ -26,7 +26,7 @@ LOCI = np.linspace(-1, 1, 1001)
 SIZE_SPREAD = 0.1  # Extended sources' widths have no structure that is finer than this.
 # Before any is seen, they count as so many sources. Their density per unit of width is 1 at this
 # significance, and falls as its root, because bright galaxies are large.
-UNSEEN_SOURCES, UNSEEN_SIGMA = 10, 100
+UNSEEN_SOURCES, UNSEEN_SIGMA = 10, 25
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,12 @@ class Belief:
     centre: float
     sigma: float
     weight: float = 1
+    least: float = -np.inf  # No PSF is sharper than this.
 
     def density(self, loci: Array) -> Array:
         scale = self.sigma / student.std(stats.STUDENT)
-        return self.weight * student.pdf(loci, stats.STUDENT, self.centre, scale)
+        possible = ndtr((loci - self.least) / SIZE_SPREAD)
+        return self.weight * student.pdf(loci, stats.STUDENT, self.centre, scale) * possible
 
 
 @dataclass(frozen=True)

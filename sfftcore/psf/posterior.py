@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from sfftcore.image import Array
 from sfftcore.psf import refine
@@ -75,6 +76,8 @@ def locus_of(sources: Sources, modes: Modes, prior: Prior) -> Locus:
     misfit = np.sqrt((error**2 - sources.significance**-2.0).clip(0) + (elongation / SMOOTH) ** 2)
     allowed = 2 * np.hypot(prior.scatter, np.sqrt(prior.covariance.sum()) / SMOOTH)
     credence = MAX_CREDENCE * sources.on_sky * (fit.flux > 0) / (1 + (misfit / allowed) ** 4)
+    # Towards the least width that a PSF can have, a source is ever more likely a defect.
+    credence *= expit((width - max(each.least for each in beliefs)) / SIZE_SPREAD)
     sigma = np.sqrt(error**2 + prior.scatter**2 + sources.host_error**2)
 
     rest = credence, sources.significance, beliefs, sources.shares

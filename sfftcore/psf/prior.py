@@ -21,6 +21,7 @@ FILE_LACKS_BLUR = (
 )
 # A camera is built for about so many pixels in a FWHM, within a factor of exp(SAMPLING_SPREAD).
 USUAL_FWHM, SAMPLING_SPREAD = 3, 0.5
+LEAST_FWHM = 1.5  # A pixel's own response leaves no less.
 # An image may have been smoothed, or be from another telescope than its filter's name suggests.
 WHOLLY_WRONG = Belief(0, SAMPLING_SPREAD, weight=0.001)
 # Of a flux, for an unknown telescope: from its halos, and from the light past the stars' stamps.
@@ -60,7 +61,8 @@ def of_file(psf: Array, modelled: Array | None) -> Prior:
 
 def of_unknown(psf: Array) -> Prior:
     """For a `moffat` of any width, which is only what the sources are measured with."""
-    sampling = Belief(np.log(USUAL_FWHM / measure.fwhm(psf)), SAMPLING_SPREAD)
+    usual, least = np.log(np.array([USUAL_FWHM, LEAST_FWHM]) / measure.fwhm(psf))
+    sampling = Belief(usual, SAMPLING_SPREAD, least=least)
     return Prior(prior_covariance(UNKNOWN_SHAPE), own_blur(measure.aliasing(psf)), [sampling])
 
 

@@ -11,7 +11,7 @@ from sfftcore.psf.modes import COUNT, RIPPLES, SMOOTH, Modes, width_of
 from sfftcore.psf.pointfit import OWN_HALO, moves, normal_equations
 from sfftcore.psf.stampfit import ROUNDS, Spectra, fit_stamps
 
-# An elongation's or a ripple's size over the PSF's error. Past two radians per FWHM a ripple's grows.
+# An elongation's or a ripple's size over the PSF's error.
 DETAIL_PRIOR = 0.5
 COLOUR_ERROR = 0.005  # Of the flux: a transient's spectrum is not the stars'.
 PIXELS_IN_FWHM = 5  # The radius to which the stacked residuals correct each pixel.
@@ -79,7 +79,8 @@ def _prior_of_all(prior: Array, amounts: Array, modes: Modes) -> Array:
     """The covariance of every mode. A PSF whose smooth modes are far off is so in its details too."""
     error = np.hypot(np.sqrt(prior.sum()), amounts @ modes.losses / 2)
     elongation = DETAIL_PRIOR * error
-    ripples = DETAIL_PRIOR * error * np.maximum(RIPPLES / 2, 1)
+    # The low ripples move light within the outer halo, and the others grow with their frequency.
+    ripples = DETAIL_PRIOR * np.maximum(np.sqrt(prior[-1, -1]), error * RIPPLES / 2)
     # Sampling and resampling change the Nyquist frequency by about half, and lower ones far less.
     sampling = (RIPPLES / modes.fwhm / np.pi) ** 4 / 2
     return block_diag(prior, np.eye(2) * elongation**2, np.diag(ripples**2 + sampling**2))
