@@ -4,6 +4,7 @@ Each field is painted with a CEERS PSF, and the pipeline finds a PSF from the he
 """
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -14,17 +15,19 @@ from scipy import ndimage, signal
 
 from sfftcore import backend
 from sfftcore.align.overview import look_over
-from sfftcore.image import Frame
+from sfftcore.image import Box, Frame, cut
 from sfftcore.observation import Description
 from sfftcore.optics import Optics
-from sfftcore.psf import build, estimation, measure, model
+from sfftcore.psf import build, estimation, measure
 from sfftcore.psf.transform import integrate_pixels
 from sfftcore.simulate.observe import grid_of
 from sfftcore.simulate.scene import Camera
 from sfftcore.survey.settings import in_memory
 
 SIDE, GALAXIES = 400, 80
-SEEN_BEAMS = 10  # Further out, the long-wave stamps have lost light with their sky.
+# In lambda / D. Past the first, CEERS's long-wave stamps have lost light with their sky.
+RINGS = np.array([6, 9, 13, 18, 25, 35, 47, 70])
+UDS_STAR, UDS_PIXEL = (863, 331), 0.04
 STARS = (0, 1, 4, 15)
 # Another reduction's extra blur, as a Gaussian's sigma in pixels: from misregistered exposures.
 MAX_SMEAR = 0.25
@@ -38,13 +41,36 @@ class Trial:
     source: str
 
 
+@cache
+def measured_rings():
+    """The light in the `RINGS` over that inside them: of STPSF's F444W, and of a real star in F115W.
+
+    The first is diffraction alone. Past its stamp, the light that it lacks falls as 1 / radius.
+    """
+    stamp, header = fits.getdata(DATA / "formats/stpsf_f444w.fits", header=True)
+    beams = (
+        measure.radii(stamp.shape)
+        * header["PIXELSCL"]
+        / Optics("JWST", "NIRCAM", "F444W").beam_arcsec
+    )
+    edge = beams[0].min()
+    outside = [stamp[beams > r].sum() + 1 - stamp.sum() for r in np.minimum(RINGS, edge)]
+    outside = np.r_[outside * np.minimum(edge / RINGS, 1), 0]
+    diffracted = -np.diff(outside) / (1 - outside[0])
+
+    star = cut(fits.getdata(DATA / "uds/f115w_sci.fits"), Box.around(*UDS_STAR, 70))
+    beams = measure.radii(star.shape) * UDS_PIXEL / Optics("JWST", "NIRCAM", "F115W").beam_arcsec
+    inside = np.array([star[beams < r].sum() for r in RINGS])
+    return diffracted, np.r_[np.diff(inside) / inside[0], diffracted[-1]]
+
+
 def true_psf(optics, path, step, smear):
-    """On CEERS's samples, `step` to a pixel, as shares of all the light. Far wings are the model's."""
-    stamp, scale = model.modelled(optics)
-    stamp = stamp * measure.enclosed_fraction(stamp)
-    radius, ratio = int(len(stamp) // 2 * scale / CEERS_STEP), CEERS_STEP / scale
-    places = np.mgrid[-radius : radius + 1, -radius : radius + 1] * ratio + len(stamp) // 2
-    far = ndimage.gaussian_filter(ndimage.map_coordinates(stamp, places) * ratio**2, step / 2)
+    """On CEERS's samples, `step` to a pixel, as shares of all the light. No part is from our model.
+
+    The wings have STPSF's diffraction, and the star's further light, which scales as 1 / wavelength^2.
+    """
+    diffracted, real = measured_rings()
+    rings = diffracted + (real - diffracted) * (1.15 / optics.wavelength_um) ** 2
     # The long-wave stamps are from pixels of half the size that they are given here.
     seen = integrate_pixels(fits.getdata(path).astype(float), step / 2 * (step > 2), False)
     # Their fit left a checkerboard in the cores, at frequencies that no telescope passes.
@@ -52,8 +78,13 @@ def true_psf(optics, path, step, smear):
     limit = min(1.15 / beam, 0.4)
     passed = np.clip((limit - np.hypot(along, along[:, None])) / 0.05 + 1, 0, 1)
     seen = np.fft.ifft2(np.fft.fft2(seen) * passed).real
-    inside, seen = measure.radii(far.shape) < SEEN_BEAMS * beam, measure.core(seen, radius)
-    whole = np.where(inside, seen * far[inside].sum() / seen[inside].sum(), far)
+    whole = measure.core(seen, int(RINGS[-1] * beam))
+    beams = measure.radii(whole.shape) / beam
+    ring = np.digitize(beams, RINGS) - 1
+    whole = np.where(ring < 0, whole / whole[ring < 0].sum(), 0)
+    for n, light in enumerate(rings[:-1]):
+        whole[ring == n] = light * beams[ring == n] ** -3 / (beams[ring == n] ** -3).sum()
+    whole /= 1 + rings.sum()
     return ndimage.gaussian_filter(whole, smear * step)
 
 

@@ -6,9 +6,6 @@ rule assemble:
     input:
         reference=layout.reference,
         science=results("{field}/{filter}/aligned/{science}.fits"),
-        differences=each_tile(
-            "work/{field}/{filter}/pairs/{reference}__{science}/difference.{tile}.fits"
-        ),
         snr=each_tile("work/{field}/{filter}/pairs/{reference}__{science}/snr.{tile}.fits"),
         changes=changes("assemble"),
     output:

@@ -14,7 +14,7 @@ with job(snakemake) as j:
             small.append(tile.small())
     units = science.njy_per_flux, science.grid
     with create(j.output[0], science.shape, joining.PLANES, science.grid) as out:
-        read = tile_reader(j.input.snr, SCI=j.input.differences, BACKGROUND=j.input.differences)
+        read = tile_reader(j.input.snr)
         joining.join_planes(out, j.tiling, read, *units)
         out.small, record = joining.join_small(j.tiling, small, records, *units)
         out.record = j.record(

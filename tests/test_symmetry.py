@@ -41,11 +41,33 @@ def test_flipped_or_transposed_images_give_the_same_difference_and_fluxes(origin
     # Cells and boxes start at a corner, so the two differ by a small part of the noise.
     assert (turn(result.snr) - expected.snr).std() < 0.05
     flux, error = fluxes(expected)
-    # The transients' correction of the PSF is made once it exceeds its error, and may be in just one.
-    found = fluxes(result)[0]
-    common = np.median(found / flux)
-    assert abs(common - 1) < 1.5 * expected.record.flux_sys_fraction
-    assert (abs(found / common - flux) < 0.5 * error).all()
+    assert (abs(fluxes(result)[0] - flux) < 0.5 * error).all()
+
+
+@pytest.mark.parametrize("skies", [(5, 0), (0, 5), (5, 5), (-1, 2)])
+def test_a_constant_added_to_either_image_changes_nothing(original, skies):
+    """A sky of 5 is a thousand times the noise. The science image's data end inside the frame."""
+    pair, _ = original
+    y, x = np.indices(pair.shape)
+    science = np.where(x + y > 60, pair.science.image, np.float32(np.nan))
+    frames = pair.reference, replace(pair.science, image=science)
+    expected, result = (
+        subtract(
+            Pair(
+                *(
+                    replace(f, image=f.image + np.float32(sky))
+                    for f, sky in zip(frames, each, strict=True)
+                )
+            )
+        )
+        for each in ((0, 0), skies)
+    )
+    # Rounding to 32 bits adds a ten-thousandth of the noise.
+    assert np.nanmax(abs(result.snr - expected.snr)) < 0.05
+    assert np.array_equal(result.planes["DQ"], expected.planes["DQ"])
+    assert fluxes(result)[0] == pytest.approx(fluxes(expected)[0], rel=1e-3)
+    added = np.nanmedian(result.planes["BACKGROUND"] - expected.planes["BACKGROUND"])
+    assert added == pytest.approx(skies[1] - expected.fit.scale * skies[0], abs=1e-3)
 
 
 def test_swapped_epochs_give_the_opposite_fluxes(original):

@@ -12,6 +12,7 @@ from sfftcore.detect.scale import point_scale
 from sfftcore.detect.score import Score, score
 from sfftcore.detect.search import Found, distances, search
 from sfftcore.detect.transientpsf import epoch_prior, from_transients
+from sfftcore.difference.background import fit_background
 from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.flags import Flag
 from sfftcore.image import DQ, Array, Pair
@@ -19,7 +20,6 @@ from sfftcore.kernel.fitmask import data_quality
 from sfftcore.noise import NoiseModel, darkest, measure_noise, with_photons
 from sfftcore.psf import measure
 from sfftcore.psf.pointfit import painted
-from sfftcore.psf.posterior import STAMP_IN_FWHM
 from sfftcore.psf.prior import own_blur
 from sfftcore.records import DifferenceRecord
 from sfftcore.settings import Settings
@@ -33,6 +33,7 @@ TAIL = 0.0005
 @dataclass(frozen=True)
 class Detection:
     scored: Scored
+    background: Array  # What has come off `scored.image`.
     features: Array  # Of `scored.sources`.
     record: DifferenceRecord
 
@@ -57,7 +58,7 @@ def detect(
     colour = COLOUR_ERROR * pair.two_filters
     psf_radius = min(len(pair.reference.psf), len(pair.science.psf)) // 2
 
-    def candidates(filtered: Score) -> tuple[Scored, Found]:
+    def candidates(filtered: Score, image: Array) -> tuple[Scored, Found]:
         fitter = filtered.templates.fitter
         variance, constant = residuals.residual_variance(
             filtered, subtraction.fit, colour, psf_radius
@@ -72,14 +73,20 @@ def detect(
     prior = epoch_prior(subtraction, filtered.templates.fitter)
     covariance = prior.covariance
     filtered = filtered.knowing(covariance, prior.scatter)
-    scored, found = candidates(filtered)
+    scored, found = candidates(filtered, image)
+
+    # The transients are known now. They correct the background and the PSF, and are searched for again.
+    if settings.background.enabled and len(found.sources):
+        taken = _taken_by_background(scored, settings.background.box, backend)
+        image, background = image + taken, background - taken
+        filtered = filtered.plus_smooth(taken)
     if settings.psf.refine and len(found.sources):
         psf = from_transients(scored, image + background, prior)
-        fitter, covariance = filtered.templates.fitter, psf.covariance
-        point = np.pad([[1.0]], int(2 * STAMP_IN_FWHM * fitter.fwhm))
-        filtered = filtered.for_psf(fitter.modes.applied(point, psf.amounts), backend)
-        filtered = filtered.knowing(covariance, psf.scatter)
-        scored, found = candidates(filtered)
+        covariance = psf.covariance
+        filtered = filtered.for_psf(psf.amounts, backend).knowing(covariance, psf.scatter)
+    if len(found.sources):
+        scored, found = candidates(filtered, image)
+
     fitter, sigma = filtered.templates.fitter, np.sqrt(scored.flux_error**2 + found.sidelobes)
     excess = residuals.excess_scatter(found.residual / sigma, fitter.fwhm)
     sources = found.sources.copy()
@@ -104,8 +111,7 @@ def detect(
         float(np.hypot(2 * pair.aliasing, 2 * colour)),
     )
     table["uncancelled"] = uncancelled(constant, sources["x"], sources["y"], fitter.fwhm)
-    taken_off = filtered.flux - left
-    failed, regions = verdict.failed_regions(constant, left / sigma, taken_off / sigma)
+    failed, regions = verdict.failed_regions(constant, left / sigma)
     quality[failed] |= DQ.BAD_REGION
     scale, shared = subtraction.fit.scale, np.sort(np.pad(constant["shared"], 3))[-3]
     # Either epoch may be to blame for a scale that is not 1, unless it was never expected to be.
@@ -137,7 +143,7 @@ def detect(
         dithers=[scored.dithers[sign].tolist() for sign in (1, -1)],
         regions=regions,
     )
-    return Detection(replace(scored, constant=constant), table, record)
+    return Detection(replace(scored, constant=constant), background, table, record)
 
 
 def _noise(
@@ -154,6 +160,13 @@ def _noise(
     ):
         noise = with_photons(noise, image, stated, light, sky)
     return noise, noise.error(stated, light), sky
+
+
+def _taken_by_background(scored: Scored, box: int, backend: Backend) -> Array:
+    """The light of the sources' halos that the first fit of the background took for sky."""
+    fitter = scored.templates.fitter
+    left = painted(scored.image.copy(), scored.sources, fitter.on_image, -1)
+    return -fit_background(left, scored.error, box, fitter.fwhm, backend)
 
 
 def _dithers(pair: Pair, sources: Array, fwhm: float) -> dict[int, Array]:

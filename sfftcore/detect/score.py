@@ -45,13 +45,20 @@ class Score:
     templates: Templates
     epoch_response: Array  # Its view of a unit source that has the science epoch's PSF.
 
-    def for_psf(self, change: Array, backend: Backend) -> "Score":
-        """The score for a PSF that is ours convolved with the even stamp `change`."""
+    def plus_smooth(self, light: Array) -> "Score":
+        """The score of the difference with this added, which must be smooth over the PSF."""
+        return replace(
+            self, flux=self.flux + light * np.float32(self.templates.fitter.response.sum())
+        )
+
+    def for_psf(self, amounts: Array, backend: Backend) -> "Score":
+        """The score for a PSF that has these amounts of the `Modes` more than ours."""
+        fitter = self.templates.fitter
+        change = fitter.modes.applied(np.pad([[1.0]], len(fitter.response) // 2), amounts)
 
         def changed(image: Array) -> Array:
             return backend.to_host(convolve(backend.xp.asarray(image), change, backend))
 
-        fitter = self.templates.fitter
         epoch_response = changed(fitter.response)
         response, psf = changed(epoch_response), changed(fitter.psf)
         peak = float(response.max())

@@ -97,7 +97,7 @@ def shape_tests(
 
 
 def _rivals(psf: Array, templates: Templates, drops: Array) -> Array:
-    """Transfer functions: the PSF, the sharpest that it may be, a broad blob, and then the defects of each epoch."""
+    """Transfer functions: the PSF, the sharpest that it may be, a blob, and each epoch's defects."""
     size, fwhm = len(psf), templates.fitter.fwhm
     kx, ky = frequencies(size)
 

@@ -66,19 +66,14 @@ def not_cancelled(
     return (residual > allowed) | (ratio < 1 / MAX_CHANGE) | (pointlike & (ratio > MAX_CHANGE))
 
 
-def failed_regions(
-    constant: Array, significance: Array, taken_off: Array
-) -> tuple[Array, list[dict[str, Any]]]:
+def failed_regions(constant: Array, significance: Array) -> tuple[Array, list[dict[str, Any]]]:
     """The pixels that fail, and each region's box and problems.
 
     `significance` is the score without the sound candidates, before its own scatter widens its errors.
-    `taken_off` is those candidates' light, in the same sigmas. The background takes up some of a bright
-    one's halo, which is then off twice. So a cell's level counts only beyond that light.
     """
     cells = stats.binned(significance, CELL)[..., ::3]
     covered = np.isfinite(cells).mean(axis=-1)
     typical, level = stats.cell_quantile(abs(cells), 0.5), abs(stats.cell_quantile(cells, 0.5))
-    halo = abs(stats.cell_quantile(stats.binned(taken_off, CELL)[..., ::3], 0.5))
     loud = (covered > 0.5) & (typical > MAX_SCATTER * stats.MEDIAN_SIZE)
     centres = (np.indices(covered.shape).transpose(1, 2, 0) + 0.5) * CELL
     tree = KDTree(np.column_stack([constant["y"], constant["x"]]))
@@ -90,7 +85,7 @@ def failed_regions(
     tests = {
         "residuals": outvoted(constant["left"]),
         "shift": outvoted(constant["left"] & (constant["shift"] > MAX_SHIFT)),
-        "background": loud & (level - halo > typical / 2),
+        "background": loud & (level > typical / 2),
         "noise": loud & (level <= typical / 2),
     }
     labels, _ = ndimage.label(np.any(list(tests.values()), axis=0), np.ones((3, 3)))

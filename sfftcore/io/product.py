@@ -241,7 +241,7 @@ class Product:
         others = [
             hdu
             for hdu in self.hdus[1:]
-            if hdu.name not in ("ERR", "SCORE", "FLUX_ERR", "DQ", "RECORD")
+            if hdu.name not in ("SCI", "BACKGROUND", "ERR", "SCORE", "FLUX_ERR", "DQ", "RECORD")
         ]
         return {h.name: self.plane(h.name) if h.is_image else self.table(h.name) for h in others}
 
@@ -289,11 +289,11 @@ def read_record(path: PathLike) -> Record:
         return product.record
 
 
-def tile_reader(paths: Sequence[str], **elsewhere: Sequence[str]) -> TileReader:
-    """Reads from each tile's file; the planes named in `elsewhere` have files of their own."""
+def tile_reader(paths: Sequence[str]) -> TileReader:
+    """Reads from each tile's file."""
 
     def read(name: str, tile: int, box: Box) -> Array:
-        with open_product(elsewhere.get(name, paths)[tile]) as product:
+        with open_product(paths[tile]) as product:
             return product.plane(name, box)
 
     return read

@@ -18,7 +18,7 @@ from sfftcore.settings import Settings
 class Result:
     mask: Array
     fit: Fit
-    planes: dict[str, Array]  # These three as in `detecting.Searched`, with SCI and BACKGROUND.
+    planes: dict[str, Array]  # These three as in `detecting.Searched`.
     small: dict[str, Array]
     record: DifferenceRecord
 
@@ -46,7 +46,7 @@ def subtract_pair(
     return Result(
         mask,
         fit,
-        found.planes | {"SCI": image, "BACKGROUND": background},
+        found.planes,
         found.small,
         found.record,
     )

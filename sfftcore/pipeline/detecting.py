@@ -37,8 +37,9 @@ def detect(
     """The planes, stamps and tables that the difference `image` of one tile gives."""
     pair = subtraction.pair
     if not pair.valid.any():
-        planes = dict.fromkeys(("ERR", "SCORE", "FLUX_ERR"), image) | {
-            "DQ": np.full(pair.shape, DQ.NO_DATA | DQ.FEW_SOURCES)
+        planes = dict.fromkeys(("SCI", "ERR", "SCORE", "FLUX_ERR"), image) | {
+            "BACKGROUND": background,
+            "DQ": np.full(pair.shape, DQ.NO_DATA | DQ.FEW_SOURCES),
         }
         tables = {"PEAKS": np.zeros(0, PEAKS), "CONSTANT": np.zeros(0, CONSTANT)}
         return Searched(
@@ -55,6 +56,8 @@ def detect(
     )
     return Searched(
         {
+            "SCI": scored.image,
+            "BACKGROUND": found.background,
             "ERR": scored.error,
             "SCORE": scored.flux / scored.flux_error,
             "FLUX_ERR": scored.flux_error,

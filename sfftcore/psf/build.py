@@ -82,7 +82,7 @@ class Start:
 def starting_psfs(
     listed: Listed | None, metadata: Description, context: Array | None
 ) -> Start | None:
-    """The PSF over the image; None for a telescope without a model. `context` is as for `coverage.covering`."""
+    """The PSF over the image; None without a model or a file. `context` is `coverage.covering`'s."""
     pixel, optics, pixfrac = metadata.grid.pixel_arcsec, metadata.optics, metadata.pixfrac
     detector = optics.detector_arcsec if optics.camera else pixel
     seconds, skew, detectors = coverage.covering(metadata, context), SQUARE, [""]

@@ -2,8 +2,8 @@
 
 Each mode m(k) multiplies the transfer function by exp(-amount x m). The first three are a blur and
 two halos, in units such that an amount of 0.01 makes a fit of the unchanged PSF lose 1% of the flux.
-Two elongations follow them, and then ripples: bands of frequency that are each a little off. Without those, the small faults
-of a pupil that all stars share would pass for a wide halo.
+Two elongations follow them, and then ripples: bands of frequency that are each a little off. Without
+those, the small faults of a pupil that all stars share would pass for a wide halo.
 """
 
 from functools import cache

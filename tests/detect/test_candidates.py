@@ -134,8 +134,8 @@ def test_faint_transients_pass_and_their_errors_are_true():
     flux, error = forced(result, *pixels(new))
     assert 7 < 5.5 / error.mean() < 9
     assert ((flux - 5.5) / error).std() == pytest.approx(1, abs=0.15)
-    # So many raise the background by their mean light, which is 3% of each one's flux.
-    assert flux.mean() == pytest.approx(0.97 * 5.5, rel=0.04)
+    # Their mean light is 3% of each one's flux, which the background must not keep.
+    assert flux.mean() == pytest.approx(5.5, abs=3 * error.mean() / np.sqrt(len(new)))
     assert len(passed(result)) >= 0.95 * len(new)
     assert np.median(passed(result)["chi2"]) == pytest.approx(1, abs=0.3)
 

@@ -41,7 +41,7 @@ def on_pixels(sigma_x, sigma_y, step=1.0, width=1.0, radius=12):
 
 
 def psf_at(listed, metadata, x=0, y=0, context=None):
-    return build.starting_psfs(listed, metadata, context)[0].at(x, y)
+    return build.starting_psfs(listed, metadata, context).psfs.at(x, y)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_a_grid_gives_each_part_of_the_detector_its_own_psf(tmp_path):
     cube = np.array([on_pixels(sigma, sigma, 0.25) for sigma in sigmas.values()])
     fits.writeto(tmp_path / "grid.fits", cube, fits.Header({**cards, "OVERSAMP": 4}))
     metadata = described(2048, on_detector=Box(0, 2048, 0, 2048))
-    psfs, _ = build.starting_psfs(read_psf(str(tmp_path / "grid.fits")), metadata, None)
+    psfs = build.starting_psfs(read_psf(str(tmp_path / "grid.fits")), metadata, None).psfs
     for (y, x), sigma in sigmas.items():
         assert psfs.at(x, y).max() == pytest.approx(on_pixels(sigma, sigma).max(), rel=0.025)
 
@@ -78,7 +78,7 @@ def test_an_stpsf_grids_planes_are_in_the_order_of_its_version(tmp_path, version
         tmp_path / "a.fits", cube, fits.Header(cards | {"OVERSAMP": 4, "VERSION": version})
     )
     metadata = described(2048, on_detector=Box(0, 2048, 0, 2048))
-    psfs, _ = build.starting_psfs(read_psf(str(tmp_path / "a.fits")), metadata, None)
+    psfs = build.starting_psfs(read_psf(str(tmp_path / "a.fits")), metadata, None).psfs
     for (y, x), sigma in sigmas.items():
         assert psfs.at(x, y).max() == pytest.approx(on_pixels(sigma, sigma).max(), rel=0.025)
 
@@ -97,7 +97,7 @@ def test_the_chips_of_acs_keep_their_own_psfs_up_to_the_seam(tmp_path):
     listed = library(tmp_path / "a.fits", cube, [2048], [0, 2048, 2048, 4096])
     for first_row, sigmas in ((0, (1.1, 1.3)), (2048, (1.7, 1.5))):
         metadata = described(2048, on_detector=Box(first_row, first_row + 2048, 0, 2048))
-        psfs, _ = build.starting_psfs(listed, metadata, None)
+        psfs = build.starting_psfs(listed, metadata, None).psfs
         for y, sigma in zip((0, 2047), sigmas, strict=True):
             assert psfs.at(9, y).max() == pytest.approx(on_pixels(sigma, sigma).max(), rel=0.02)
 

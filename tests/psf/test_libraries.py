@@ -121,7 +121,7 @@ def test_a_grid_that_stpsf_saved_has_each_psf_where_stpsf_made_it(
         verbose=False,
         **sampling,
     ).create_grid()
-    psfs, _ = build.starting_psfs(read_psf(str(tmp_path / "grid_nrca1.fits")), exposure(), None)
+    psfs = build.starting_psfs(read_psf(str(tmp_path / "grid_nrca1.fits")), exposure(), None).psfs
     assert len(stpsf.asked) >= 4
     for _, (x, y), _ in stpsf.asked:
         # STPSF has added the pixel response, as a box of three samples.
@@ -149,7 +149,7 @@ def test_stpsf_is_asked_for_the_exposures_detector_position_and_day(
     planes = [fits.ImageHDU(np.ones((64, 64)), cards, name) for name in ("SCI", "DQ")]
     fits.HDUList([fits.PrimaryHDU(), *planes]).writeto(tmp_path / "cal.fits")
     metadata = describe(Source(str(tmp_path / "cal.fits")))
-    assert build.starting_psfs(None, metadata, None)[1] == "stpsf"
+    assert build.starting_psfs(None, metadata, None).origin == "stpsf"
     assert stpsf.asked == [(its_name, (131, 931), "R2023012303-NRCA3_FP1-1.fits")]
     build.starting_psfs(None, replace(metadata, mjd=60100.0), None)
     assert stpsf.asked[1][2].startswith("JWST_OTE_OPD")
@@ -187,7 +187,7 @@ def test_a_poppy_file_gets_the_pixel_and_the_drop_of_its_detector(tmp_path, padd
     mosaic = exposure(64, on_detector=None, pixfrac=1.0)
     for hdu in hdus:
         listed = read_psf(f"{tmp_path}/psf.fits[{hdus.index(hdu)}]")
-        found = build.starting_psfs(listed, mosaic, None)[0].at(0, 0)
+        found = build.starting_psfs(listed, mosaic, None).psfs.at(0, 0)
         assert found.max() == pytest.approx(expected.max() / expected.sum(), rel=0.01)
 
 
@@ -217,7 +217,7 @@ def test_each_detector_of_stscis_grids_is_as_photutils_reads_it(tmp_path, name, 
     for number, (detector, row) in enumerate(detectors, 1):
         theirs = photutils.GriddedPSFModel.read(str(path), format="stdpsf", detector_id=number)
         metadata = exposure(side, on_detector=Box(row, row + side, 0, side), detector=detector)
-        psfs, _ = build.starting_psfs(listed, metadata, None)
+        psfs = build.starting_psfs(listed, metadata, None).psfs
         # Between the grid's places, where the interpolation has no kink.
         for x, y in np.array([(0.12, 0.88), (0.88, 0.12), (0.4, 0.14), (0.86, 0.85)]) * side:
             x, y = round(x), round(y)

@@ -37,7 +37,7 @@ PLACES = [
 
 @cache
 def model():
-    return build.starting_psfs(None, ABOUT, None)[0].stamps[0]
+    return build.starting_psfs(None, ABOUT, None).psfs.stamps[0]
 
 
 def moffat(fwhm, beta=3.0):

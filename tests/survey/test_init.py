@@ -85,7 +85,7 @@ def test_a_mast_download_gives_its_mosaics_with_their_cal_files(
         "2023-02-25": ["jw01234-o001_t001_nircam_clear-f200w_i2d.fits"],
         "2023-06-05": ["jw01234-o002_t001_nircam_clear-f200w_i2d.fits"],
     }
-    assert [Path(each).name for each in entries[1].exposure_files] == [
+    assert [Path(each.image).name for each in entries[1].exposure_files] == [
         f"jw01234002001_02101_0000{n}_nrcb1_cal.fits" for n in (1, 2)
     ]
     assert not any(entry.exposures for entry in entries)
@@ -145,9 +145,9 @@ def test_a_drc_comes_before_its_drz_and_its_exposures(tmp_path, downloads):
             drizzled = {"NDRIZIM": 1, "D001DATA": f"{visit}a1q_flt.fits[sci,1]"}
             image(downloads / f"{name}.fits", mjd, ROOTNAME=f"{visit}010", **hst, **drizzled)
     entries, _ = listing(tmp_path / "new", downloads)
-    assert [(e.metadata.name, *(Path(w).name for w in e.exposure_files)) for e in entries] == [
-        (f"jabc0{n}010_drc.fits", f"jabc0{n}a1q_flc.fits") for n in (1, 2)
-    ]
+    assert [
+        (e.metadata.name, *(Path(w.image).name for w in e.exposure_files)) for e in entries
+    ] == [(f"jabc0{n}010_drc.fits", f"jabc0{n}a1q_flc.fits") for n in (1, 2)]
 
 
 def test_the_tiles_of_a_visit_are_one_epoch_and_a_repeat_is_another(tmp_path, downloads):
@@ -216,7 +216,8 @@ def test_a_search_passes_over_results_and_strays_but_not_a_damaged_mosaic(tmp_pa
 def test_the_files_of_sn_zwicky_make_two_pairs(tmp_path):
     entries, _ = listing(tmp_path, DATA / "zwicky")
     assert {
-        e.key[1:]: [e.metadata.name, *(Path(w).name for w in e.exposure_files)] for e in entries
+        e.key[1:]: [e.metadata.name, *(Path(w.image).name for w in e.exposure_files)]
+        for e in entries
     } == {
         ("F475W", "2022-09-21"): ["iebc16u6q_flc.fits"],
         ("F814W", "2022-09-21"): ["iebc16ubq_flc.fits"],
