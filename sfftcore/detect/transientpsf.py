@@ -55,7 +55,7 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior:
         on_sky,
         HOST_ERROR * abs(host / transients["flux"]),
     )
-    prior = _without(prior, transients, on_sky, pair.science, fitter.fwhm)
+    prior = without_transients(prior, transients, on_sky, pair.science, fitter.fwhm)
     return posterior(sources, fitter.modes, prior)
 
 
@@ -82,7 +82,9 @@ def _stamps(image: Array, transients: Array, sources: Array, fitter: PointFitter
     return Stamps(images, psfs, offsets)
 
 
-def _without(prior: Prior, transients: Array, on_sky: Array, science: Frame, fwhm: float) -> Prior:
+def without_transients(
+    prior: Prior, transients: Array, on_sky: Array, science: Frame, fwhm: float
+) -> Prior:
     """The prior less what the epoch learnt from these transients, which it took for stars.
 
     So each counts once. Every star is taken to have added the same to the inverse covariance.
@@ -92,8 +94,8 @@ def _without(prior: Prior, transients: Array, on_sky: Array, science: Frame, fwh
         return prior
     x, y, chances = np.transpose(record.psf_sources)
     x0, y0 = science.details.psfs.origin if science.details.psfs else (0, 0)
-    stars = np.rec.fromarrays([x - x0, y - y0], names="x,y")
-    again = ((distances(stars, transients) < fwhm) * on_sky).max(axis=1)
+    apart = np.hypot(x[:, None] - x0 - transients["x"], y[:, None] - y0 - transients["y"])
+    again = ((apart < fwhm) * on_sky).max(axis=1)
     share = np.average(again, weights=chances)
     before, after = np.linalg.inv([record.psf_prior, record.psf_covariance])
     undone = np.linalg.inv(share * before + (1 - share) * after)

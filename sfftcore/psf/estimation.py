@@ -134,7 +134,9 @@ def _as_listed(
     settings: PsfSettings,
 ) -> ImagePsf:
     modelled = build.starting_psfs(None, metadata, context) if settings.refine else None
-    start = _before_sources(built, prior.of_file(built.psfs.mean, modelled and modelled.psfs.mean))
+    start = _before_sources(
+        built, prior.of_file(built.psfs.mean, modelled.psfs.mean if modelled else None)
+    )
     if settings.extrapolate:
         return start
     if stated := _stated_share(listed, metadata):

@@ -66,7 +66,8 @@ def locus_of(sources: Sources, modes: Modes, prior: Prior) -> Locus:
     """The PSF's width, and which of the sources are points."""
     beliefs = prior.beliefs(modes)
     if not len(sources.significance):
-        return find_locus(*np.zeros((4, 0)), beliefs, sources.shares)
+        none = np.zeros(0)
+        return find_locus(none, none, none, none, beliefs, sources.shares)
     cores = sources.stamps.spectra(int(CORE_IN_FWHM * modes.fwhm))
     fit = fit_stamps(cores, 1.0, modes.on(cores.size)[0])
     width = width_of(fit.blur)

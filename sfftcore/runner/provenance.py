@@ -83,6 +83,7 @@ def _targets(plan: Plan) -> pd.DataFrame:
 
 
 def _exposure_list(plan: Plan) -> pd.DataFrame:
+    rows: list[tuple[str, str, str, float | None]]
     rows = [(e.field, e.epoch, each.path, None) for e in plan.entries for each in e.exposures]
     rows += dict.fromkeys(
         (e.field, e.epoch, split_extension(source.image)[0], source.zeropoint)

@@ -189,3 +189,16 @@ def test_a_transient_whose_core_is_missing_is_listed_once_and_flagged():
 def test_sources_on_a_regular_lattice_are_no_dither_pattern():
     places = np.mgrid[-2:3, -2:3].reshape(2, -1).T * 20 * 0.031
     assert len(passed(subtract(simulated_pair([], [Object(*p, 20) for p in places])))) == 25
+
+
+def test_knots_on_a_faint_trail_do_not_pass_and_a_bright_transient_on_it_does():
+    pair = simulated_pair([], [Object(0, 0, 60)])
+    y, x = np.indices(pair.shape) - (np.reshape(pair.shape, (2, 1, 1)) - 1) / 2
+    along, across = 0.8 * x + 0.6 * y, 0.6 * x - 0.8 * y
+    trail = 2.2 * SKY_SIGMA * (1 + 0.6 * np.sin(along / 4)) * np.exp(-((across / 1.1) ** 2) / 2)
+    result = subtract(
+        replace(pair, science=replace(pair.science, image=pair.science.image + trail.astype("f4")))
+    )
+    assert len(judged(result)) > 5
+    (found,) = passed(result)
+    assert found["flux"] * NJY == pytest.approx(60, rel=0.15)

@@ -42,7 +42,7 @@ def test_a_fault_in_a_third_of_the_frame_fails_that_third(gain, level, shift, pr
     score[:, 256:] = gain * score[:, 256:] + level
     constant["y"], constant["x"] = np.mgrid[8:256:16, 8:384:16].reshape(2, -1)
     constant["left"], constant["shift"] = (constant["x"] > 256) & bool(shift), shift or 0
-    failed, regions = verdict.failed_regions(constant, score, np.zeros(score.shape))
+    failed, regions = verdict.failed_regions(constant, score)
     assert [region["problems"] for region in regions] == ([problems] if problems else [])
     assert failed[:, 256:].all() == bool(problems) and not failed[:, :256].any()
 
@@ -100,3 +100,13 @@ def test_the_halo_of_a_bright_supernova_does_not_fail_its_own_cell():
     result = subtract(Pair(with_halo(galaxies(), 0, 1), with_halo([*galaxies(), supernova], 37, 2)))
     assert not result.record.regions
     assert passed(result)["flux"].max() == pytest.approx(supernova.flux_njy / NJY, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("scale", "nominal", "warned"),
+    [(1.12, False, True), (0.88, False, True), (1.02, False, False), (1.12, True, False)],
+)
+def test_a_scale_that_is_off_between_calibrated_epochs_gets_a_warning(scale, nominal, warned):
+    epochs = [EpochRecord(nominal_calibration=nominal)] * 2
+    remarks = verdict.remarks(replace(GOOD, photometric_scale=scale), epochs, np.zeros(0, CONSTANT))
+    assert any(f"{scale:.3f} times the reference's" in text for text in remarks) == warned

@@ -1,6 +1,7 @@
 from functools import cache
 
 import numpy as np
+import psferrors
 import psfmodel
 import pytest
 from astropy.io import fits
@@ -92,3 +93,33 @@ def test_the_model_has_the_spikes_and_core_of_the_authors_psfs(epoch):
 def test_the_model_alone_is_within_4_percent_in_filters_left_out_of_its_fit(band):
     errors = [each[0] for each in psfmodel.ceers(band, psfmodel.shipped())]
     assert errors == pytest.approx([0, 0], abs=0.04)
+
+
+def test_miris_cruciform_lies_along_the_rows_and_columns_and_takes_its_share_of_the_core():
+    optics = Optics("JWST", "MIRI", "F560W")
+    plain, scale = model.diffraction(optics)
+    crossed = model.with_cruciform(plain, scale, optics)
+    pixels, middle = measure.radii(plain.shape) * scale / 0.111, len(plain) // 2
+    # STPSF's kernel, summed at four samples a pixel: the arms hold 9.0%, and the round halo 7.3%.
+    assert crossed[pixels < 2].sum() / plain[pixels < 2].sum() == pytest.approx(1 / 1.163, abs=0.01)
+    added, steps = (
+        crossed - crossed.max() / plain.max() * plain,
+        np.rint(np.array([20, 45]) * 0.111 / scale),
+    )
+    near, far = added[middle, middle + steps.astype(int)]
+    assert near / far == pytest.approx(np.e, rel=0.1)
+    assert near > 5 * added[middle + int(steps[0] / 2**0.5), middle + int(steps[0] / 2**0.5)]
+    assert model.with_cruciform(plain, scale, Optics("JWST", "MIRI", "F2100W")) is plain
+
+
+@needs_data
+def test_the_model_has_stpsfs_encircled_energy_and_a_real_stars_far_wings():
+    """STPSF's F444W and the brightest star of the UDS cut-out. Neither is in the constants' fit."""
+    diffracted, real = psferrors.measured_rings()
+    for band, rings, tolerance in ("F444W", diffracted, 0.01), ("F115W", real, 0.025):
+        optics = Optics("JWST", "NIRCAM", band)
+        stamp, scale = stamp_of(optics)
+        beams = measure.radii(stamp.shape) * scale / optics.beam_arcsec
+        ours = [stamp[beams < radius].sum() for radius in psferrors.RINGS[:-1]]
+        theirs = (1 + np.r_[0, np.cumsum(rings)][:-2]) / (1 + rings.sum())
+        assert ours == pytest.approx(theirs, abs=tolerance)

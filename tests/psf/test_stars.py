@@ -33,6 +33,7 @@ ELSEWHERE = replace(ABOUT, telescope="VLT", instrument="HAWKI", filter="Ks")
 PLACES = [
     (x + 0.37 * n, y + 0.21 * n) for n, (x, y) in enumerate(40 + 105 * np.argwhere(np.ones((3, 3))))
 ]
+MANY = 30 + 40 * np.argwhere(np.ones((7, 7))) + rng(2).uniform(0, 1, (49, 2))
 
 
 @cache
@@ -57,10 +58,10 @@ def listed(psf):
     return build.Listed(psf[None], 1.0, None, None, "image", None)
 
 
-def focused(psfs, metadata=ABOUT, given=None, flux=30_000, **settings):
+def focused(psfs, metadata=ABOUT, given=None, flux=30_000, places=PLACES, **settings):
     """From a frame with one source of each of the `psfs`."""
     light = np.zeros((SIDE, SIDE))
-    for (x, y), psf in zip(PLACES, psfs, strict=False):
+    for (x, y), psf in zip(places, psfs, strict=False):
         stamp = flux * fourier.shifted(psf, x - round(x), y - round(y))
         add_stamp(light, stamp, Box.around(x, y, len(psf) // 2))
     error = np.sqrt(1 + 0.02 * light.clip(0)).astype("f4")
@@ -86,6 +87,39 @@ def test_stars_correct_a_listed_psf_that_is_a_fifth_too_sharp():
 def test_compact_galaxies_that_nearly_agree_are_not_taken_for_stars():
     found = focused([galaxy(model(), size) for size in np.linspace(0.75, 1.1, 6)])
     assert found.source == "pupil model" and abs(bias(found, model())) < 0.001
+
+
+def test_fluxes_follow_a_lone_source_smoothly_as_it_turns_from_a_star_into_a_galaxy():
+    blurs = np.linspace(0, 0.9, 19)
+    found = [focused([ndimage.gaussian_filter(model(), each)]) for each in blurs]
+    biases = np.array([bias(each, model()) for each in found])
+    errors = np.array([each.covariance.sum() ** 0.5 for each in found])
+    assert found[0].star_count == 1 and found[-1].star_count == 0
+    assert (abs(np.diff(biases)) < np.maximum(errors[1:], errors[:-1])).all()
+    assert (abs(biases) < 2.5 * errors).all()
+
+
+def test_round_galaxies_only_bound_the_width_of_an_unknown_psf():
+    truth = moffat(2.6)
+    sizes = 1.1 * rng(1).lognormal(0, 0.2, 49)
+    found = focused(
+        [ndimage.gaussian_filter(truth, each) for each in sizes], ELSEWHERE, places=MANY
+    )
+    assert "only bound" in found.warnings[0]
+    assert abs(bias(found, truth)) < 2 * found.covariance.sum() ** 0.5
+
+
+def test_stars_whose_width_changes_across_the_frame_are_stars_all_the_same():
+    widths = [4 * np.exp(0.16 * (x / SIDE - 0.5)) for x, _ in MANY]
+    found = focused([moffat(each) for each in widths], ELSEWHERE, places=MANY)
+    assert found.star_count > 45 and measure.fwhm(found.psfs.mean) == pytest.approx(4, rel=0.02)
+    assert found.scatter == pytest.approx(np.log(widths).std(), rel=0.3)
+
+
+def test_stars_refute_the_model_of_an_image_that_was_smoothed():
+    truth = ndimage.gaussian_filter(model(), 1.3)
+    found = focused([truth] * 6)
+    assert found.star_count == 6 and abs(bias(found, truth)) < 0.03
 
 
 def test_one_nucleus_does_not_change_a_listed_psf_that_is_right():
@@ -116,7 +150,7 @@ def in_file(source, given=None):
 
 @needs_data
 @pytest.mark.parametrize("epoch", ["2022-06-29", "2022-11-02"])
-def test_abell_2744s_star_confirms_the_model_and_doubts_the_listed_psf(epoch):
+def test_abell_2744s_star_confirms_the_model_and_corrects_the_listed_psf(epoch):
     stem = f"{DATA}/abell2744/{epoch}_f200w"
     source = Source(f"{stem}.fits", f"{stem}_noise.fits", "error")
     star = measure.core(fourier.shifted(_around(source.image, 279, 639), 0.39, -0.35), 3).ravel()
@@ -126,11 +160,11 @@ def test_abell_2744s_star_confirms_the_model_and_doubts_the_listed_psf(epoch):
         design = np.c_[measure.core(found.psfs.at(279, 639), 3).ravel(), np.ones(star.size)]
         return np.linalg.lstsq(design, star)[1][0] ** 0.5 / np.linalg.norm(star)
 
-    assert ours.source.startswith("pupil model + ") and misfit(ours) < 0.07 < 0.1 < misfit(theirs)
-    assert (
-        "broader than the listed PSF" in theirs.warnings[-1]
-        and theirs.covariance.sum() ** 0.5 > 0.15
-    )
+    assert ours.source.startswith("pupil model + ") and theirs.source.startswith("file + ")
+    assert misfit(ours) < 0.07 and misfit(theirs) < 0.07
+    assert "broader than the listed PSF" in theirs.warnings[-1]
+    error = np.sqrt(ours.covariance.sum() + theirs.covariance.sum())
+    assert abs(bias(theirs, ours.psfs.mean)) < 2 * error < 0.12
 
 
 def _around(path, x, y):
