@@ -176,7 +176,13 @@ rule snr:
         **layout.resources("snr", gpu=True),
     params:
         settings=layout.uses(
-            "decorrelation", "noise", "detect", "psf.refine", "quality.max_source_excess", "seed"
+            "decorrelation",
+            "background",
+            "noise",
+            "detect",
+            "psf.refine",
+            "quality.max_source_excess",
+            "seed",
         ),
         tiling=layout.tiling,
         receipt=receipt("snr"),

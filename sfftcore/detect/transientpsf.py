@@ -21,7 +21,6 @@ from sfftcore.psf.refine import prior_covariance
 from sfftcore.psf.stampfit import Stamps
 from sfftcore.psf.stars import across
 
-POINT_SHARE = 0.98  # Of the changes on the sky. Light echoes are the rest.
 STAMP_PIXELS = 60  # Nothing lies around a transient, so a bright one shows its halo this far.
 
 
@@ -51,9 +50,9 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior:
         _stamps(image, transients, scored.sources, fitter),
         across(np.array([transients["x"], transients["y"]]), pair.shape),
         abs(transients["flux"] / transients["flux_err"]),
-        [POINT_SHARE],
-        on_sky,
-        HOST_ERROR * abs(host / transients["flux"]),
+        galaxies=False,
+        on_sky=on_sky,
+        host_error=HOST_ERROR * abs(host / transients["flux"]),
     )
     prior = without_transients(prior, transients, on_sky, pair.science, fitter.fwhm)
     return posterior(sources, fitter.modes, prior)

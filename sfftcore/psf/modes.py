@@ -2,11 +2,12 @@
 
 Each mode m(k) multiplies the transfer function by exp(-amount x m). The first three are a blur and
 two halos, in units such that an amount of 0.01 makes a fit of the unchanged PSF lose 1% of the flux.
-Two elongations follow them, and then ripples: bands of frequency that are each a little off. Without
+Two elongations follow them, and then ripples: steps from one band of frequency to the next. Without
 those, the small faults of a pupil that all stars share would pass for a wide halo.
 """
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -18,7 +19,7 @@ from sfftcore.psf import measure
 HALOS_IN_FWHM = (0.5, 5)  # The radii to which the fitted wavefront errors scatter light.
 BLUR_LIMIT = 8  # A negative blur must not raise the frequencies that the telescope does not pass.
 SMOOTH = 1 + len(HALOS_IN_FWHM)
-# The ripples' middles, in radians per FWHM. A telescope passes up to about 7.
+# Where each ripple's step ends, in radians per FWHM. A telescope passes up to about 7.
 RIPPLES = np.r_[np.pi / 12 * 2 ** np.arange(3), np.arange(2, 8)]
 COUNT = SMOOTH + 2 + len(RIPPLES)
 SHARPEST = -0.45  # A blur of -0.5 would leave a Gaussian no width.
@@ -68,7 +69,7 @@ class Modes:
         k, angle = np.hypot(kx, ky) * self.fwhm, 2 * np.arctan2(ky, kx)
         blur = -np.expm1(-((k / measure.FWHM_PER_SIGMA) ** 2) / 2 / BLUR_LIMIT)
         halos = with_steps(k * HALOS_IN_FWHM[0]), smooth(k * HALOS_IN_FWHM[1])
-        ripples = [np.interp(k, [0, *RIPPLES], unit) for unit in np.eye(len(RIPPLES) + 1)[1:]]
+        ripples = [np.interp(k, ends, [0, 1]) for ends in pairwise([0, *RIPPLES])]
         return np.array([blur, *halos, blur * np.cos(angle), blur * np.sin(angle), *ripples])
 
     def _on(self, size: int) -> Array:

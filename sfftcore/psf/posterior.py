@@ -14,10 +14,10 @@ from scipy.special import expit
 
 from sfftcore.image import Array
 from sfftcore.psf import refine
+from sfftcore.psf.likeness import likeness
 from sfftcore.psf.locus import SIZE_SPREAD, Belief, Branch, Locus, find_locus
 from sfftcore.psf.modes import COUNT, SMOOTH, Modes, blur_of, width_of
-from sfftcore.psf.pointfit import normal_equations
-from sfftcore.psf.stampfit import StampFit, Stamps, fit_stamps
+from sfftcore.psf.stampfit import Stamps, fit_stamps
 
 CORE_IN_FWHM = 5  # The radius on which a width is measured. Most neighbours lie further out.
 STAMP_IN_FWHM = 12  # The radius on which the halos are.
@@ -25,7 +25,8 @@ MAX_SOURCES = 60  # The brightest. More would add time, and little else.
 MIN_CHANCE = (
     0.01  # A source that is less surely a point has next to no weight, and is not fitted again.
 )
-MAX_CREDENCE = 0.99  # Even a source that looks perfect may be an artefact.
+# The shares of points that a list may have: an image's, in three kinds of field; and a difference's.
+STAR_SHARES, TRANSIENT_SHARES = (0.03, 0.2, 0.8), (0.98,)
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Sources:
     stamps: Stamps
     places: Array  # [x or y, source], from -1 to 1 across the frame.
     significance: Array
-    shares: Sequence[float]  # The shares of points that such a list may have.
+    galaxies: bool  # Whether there may be any among them.
     on_sky: Array | float = (
         1  # The chance that each is no artefact, by all that is known but its shape.
     )
@@ -64,36 +65,25 @@ class Posterior:
 
 def locus_of(sources: Sources, modes: Modes, prior: Prior) -> Locus:
     """The PSF's width, and which of the sources are points."""
-    beliefs = prior.beliefs(modes)
+    beliefs, shares = prior.beliefs(modes), STAR_SHARES if sources.galaxies else TRANSIENT_SHARES
     if not len(sources.significance):
         none = np.zeros(0)
-        return find_locus(none, none, none, none, beliefs, sources.shares)
+        return find_locus(none, none, none, none, beliefs, shares)
     cores = sources.stamps.spectra(int(CORE_IN_FWHM * modes.fwhm))
     fit = fit_stamps(cores, 1.0, modes.on(cores.size)[0])
-    width = width_of(fit.blur)
-    error = fit.blur_error / np.exp(2 * width.clip(0))
-    elongation = _elongation(fit, modes) / np.exp(2 * width.clip(0))
-    # Noise alone makes that error about 1 / significance. An envelope or a defect's edge makes it far more.
-    misfit = np.sqrt((error**2 - sources.significance**-2.0).clip(0) + (elongation / SMOOTH) ** 2)
-    allowed = 2 * np.hypot(prior.scatter, np.sqrt(prior.covariance.sum()) / SMOOTH)
-    credence = MAX_CREDENCE * sources.on_sky * (fit.flux > 0) / (1 + (misfit / allowed) ** 4)
+    width, error = width_of(fit.blur), fit.blur_error / fit.stretch
+    allowed = np.hypot(3 * prior.scatter, np.sqrt(prior.covariance.sum()))
+    credence = sources.on_sky * likeness(
+        fit, sources.significance, modes, allowed, sources.galaxies
+    )
     # Towards the least width that a PSF can have, a source is ever more likely a defect.
     credence *= expit((width - max(each.least for each in beliefs)) / SIZE_SPREAD)
     sigma = np.sqrt(error**2 + prior.scatter**2 + sources.host_error**2)
 
-    rest = credence, sources.significance, beliefs, sources.shares
+    rest = credence, sources.significance, beliefs, shares
     rough = find_locus(width, np.hypot(sigma, SIZE_SPREAD / 2), *rest)
     trend = _trend(width, rough.chances / sigma**2, sources.places, prior.scatter)
     return find_locus(width - trend, sigma, *rest)
-
-
-def _elongation(fit: StampFit, modes: Modes) -> Array:
-    """The size of each source's two elongations, beyond what its noise gives."""
-    matched = fit.model.conj() * fit.weight
-    shapes = modes.own_shapes(fit.model.shape[-2])[1:]
-    normal, side = normal_equations(shapes, (matched * fit.model).real, matched * fit.residual)
-    variance = 1 / np.diagonal(normal, axis1=1, axis2=2)
-    return np.sqrt(((side * variance) ** 2 - variance).sum(axis=1).clip(0))
 
 
 def _trend(width: Array, weights: Array, places: Array, scatter: float) -> Array:

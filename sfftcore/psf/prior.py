@@ -1,5 +1,7 @@
 """What is known of a PSF before any source is seen. None of it comes from the image."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sfftcore.image import Array
@@ -13,6 +15,7 @@ from sfftcore.psf.stampfit import Stamps, fit_stamps
 
 # Of the light that a model's mirror or detector scatters, from one place or day to another.
 SCATTERED_ERROR = 0.3
+WING_ERROR = 0.15  # Of the light past a source's stamp, most of which diffraction alone decides.
 # Square pixels: the sigma of the variance that diffusion, an unstated drop or misregistration adds.
 SMEAR_ERROR = 0.04
 FILE_ERROR = 0.02  # Of a flux.
@@ -24,8 +27,9 @@ USUAL_FWHM, SAMPLING_SPREAD = 3, 0.5
 LEAST_FWHM = 1.5  # A pixel's own response leaves no less.
 # An image may have been smoothed, or be from another telescope than its filter's name suggests.
 WHOLLY_WRONG = Belief(0, SAMPLING_SPREAD, weight=0.001)
-# Of a flux, for an unknown telescope: from its halos, and from the light past the stars' stamps.
-UNKNOWN_SHAPE, UNKNOWN_WINGS = 0.2, 0.03
+PRESUMED_WRONGLY = 0.01  # That weight, if the header names no telescope.
+# Of a flux, for an unknown telescope whose width is known: from its blur, its halos and its far wings.
+UNKNOWN_SHAPE, UNKNOWN_WINGS = np.array([0.1, 0.1, 0.06]), 0.03
 MOFFAT_BETA = 2.5
 OWN_BLUR = 0.01  # The sigma of one source's blur, from its colour.
 
@@ -42,7 +46,8 @@ def of_model(psf: Array, optics: Optics, pixel_arcsec: float) -> Prior:
     blur_error = np.hypot(SMEAR_ERROR / sigma**2 / 2, OWN_BLUR)
     halo_errors = SCATTERED_ERROR * model.scattered(optics) * modes.halo_losses
     errors = np.r_[blur_error, np.hypot(halo_errors, OWN_BLUR / 2)]
-    return Prior(np.diag(errors**2), own_blur(measure.aliasing(psf)), [WHOLLY_WRONG])
+    rival = WHOLLY_WRONG if optics.telescope else replace(WHOLLY_WRONG, weight=PRESUMED_WRONGLY)
+    return Prior(np.diag(errors**2), own_blur(measure.aliasing(psf)), [rival])
 
 
 def of_file(psf: Array, modelled: Array | None) -> Prior:
@@ -63,7 +68,7 @@ def of_unknown(psf: Array) -> Prior:
     """For a `moffat` of any width, which is only what the sources are measured with."""
     usual, least = np.log(np.array([USUAL_FWHM, LEAST_FWHM]) / measure.fwhm(psf))
     sampling = Belief(usual, SAMPLING_SPREAD, least=least)
-    return Prior(prior_covariance(UNKNOWN_SHAPE), own_blur(measure.aliasing(psf)), [sampling])
+    return Prior(np.diag(UNKNOWN_SHAPE**2), own_blur(measure.aliasing(psf)), [sampling])
 
 
 def moffat(fwhm: float) -> Array:
@@ -75,4 +80,4 @@ def moffat(fwhm: float) -> Array:
 def wing_error(psf: Array, enclosed: float) -> float:
     """Of a flux, from the far halo: the light past a source's stamp, which no source can show."""
     near = measure.core(psf, int(STAMP_IN_FWHM * measure.fwhm(psf))).sum()
-    return float(SCATTERED_ERROR * (1 - enclosed * near))
+    return float(WING_ERROR * (1 - enclosed * near))

@@ -79,11 +79,11 @@ def _prior_of_all(prior: Array, amounts: Array, modes: Modes) -> Array:
     """The covariance of every mode. A PSF whose smooth modes are far off is so in its details too."""
     error = np.hypot(np.sqrt(prior.sum()), amounts @ modes.losses / 2)
     elongation = DETAIL_PRIOR * error
-    # The low ripples move light within the outer halo, and the others grow with their frequency.
-    ripples = DETAIL_PRIOR * np.maximum(np.sqrt(prior[-1, -1]), error * RIPPLES / 2)
+    # The low steps move light within the outer halo.
+    steps = DETAIL_PRIOR * np.where(RIPPLES < 2, np.sqrt(prior[-1, -1]), error * RIPPLES / 4)
     # Sampling and resampling change the Nyquist frequency by about half, and lower ones far less.
     sampling = (RIPPLES / modes.fwhm / np.pi) ** 4 / 2
-    return block_diag(prior, np.eye(2) * elongation**2, np.diag(ripples**2 + sampling**2))
+    return block_diag(prior, np.eye(2) * elongation**2, np.diag(steps**2 + sampling**2))
 
 
 def _scatter(blur: Array, error: Array, chances: Array, least: float) -> float:

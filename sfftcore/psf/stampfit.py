@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from sfftcore import backend, stats
-from sfftcore.fourier import ring_means, shift_phases
+from sfftcore.fourier import frequencies, ring_means, shift_phases
 from sfftcore.image import Array
 from sfftcore.psf import measure
 from sfftcore.psf.pointfit import moves, normal_equations
@@ -19,6 +19,8 @@ ROUNDS = 5
 MAX_STEP = 0.3  # In one round: of a position in pixels, and of the logarithm of a width.
 # No ring of frequency is trusted to have less than this share of the usual noise.
 NOISE_FLOOR = 0.1
+# Of the flux: the modes describe no ring of frequency better, however bright the source.
+RING_ERROR = 0.003
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,11 @@ class StampFit:
     weight: Array  # The inverse of its residuals' power, in units of its flux.
     residual: Array  # In those units too.
 
+    @property
+    def stretch(self) -> Array:
+        """A blurred source's area over the PSF's. A further blur changes its width by so much less."""
+        return 1 + 2 * self.blur.clip(0)
+
 
 def fit_stamps(
     sources: Spectra, change: Array | float, blur_mode: Array, start: StampFit | None = None
@@ -77,6 +84,10 @@ def fit_stamps(
     """
     size, blur = sources.size, np.zeros(len(sources.data))
     shapes = np.concatenate([moves(size), [-blur_mode]], dtype=np.complex64)
+    # A ring has k x size frequencies, over which this error must not average out.
+    unmodelled = (RING_ERROR**2 * np.hypot(*frequencies(size)) / size + stats.TINY).astype(
+        np.float32
+    )
     offsets = start.offsets if start else sources.offsets
     weight = start.weight if start else np.ones(sources.data.shape, np.float32)
     for _ in range(2 if start else ROUNDS):
@@ -98,6 +109,6 @@ def fit_stamps(
         power = ring_means(abs(residual) ** 2, backend.cpu()) / size**2
         signal = abs(model) ** 2 * (weight > 0)
         usual = np.average(power, (1, 2), signal, keepdims=True)
-        weight = 1 / (np.maximum(power, NOISE_FLOOR * usual) + np.finfo(np.float32).eps ** 3)
+        weight = 1 / (np.maximum(power, NOISE_FLOOR * usual) + unmodelled)
     weight[:, 0, 0] = 0
     return StampFit(flux, offsets, blur, np.sqrt(inverse[:, 3, 3]), model, weight, residual)

@@ -9,7 +9,6 @@ from sfftcore.psf.stampfit import Stamps
 from sfftcore.psfmap import PsfMap
 
 PEAK_SIGMA = 25  # A fainter source's width is too uncertain to tell a star from a galaxy.
-STAR_SHARES = 0.03, 0.2, 0.8  # Of the compact sources, in three kinds of field.
 MIN_KNOWN = 0.7  # Of a stamp's pixels.
 
 
@@ -30,7 +29,7 @@ def compact_sources(image: Sectioned, catalog: Array, psfs: PsfMap) -> tuple[Sou
     models = np.reshape([measure.core(psfs.at(row["x"], row["y"]), radius) for row in rows], shape)
     positions = np.array([rows["x"], rows["y"]])
     stamps = Stamps(images, models, positions - np.rint(positions))
-    return Sources(stamps, across(positions, image.shape), rows["peak"], STAR_SHARES), rows
+    return Sources(stamps, across(positions, image.shape), rows["peak"], galaxies=True), rows
 
 
 def across(positions: Array, shape: tuple[int, int]) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from helpers import SKY_SIGMA, Survey, expose, galaxies, rng
 from scipy import ndimage
 
@@ -44,7 +45,7 @@ def test_cosmic_rays_that_are_as_round_as_stars_are_found(count):
     found = find_outliers(images + hits.astype("f4"), errors)
     # On a star, or where another frame is hit too, a ray cannot be told.
     clear = ndimage.maximum_filter(light + hits.sum(axis=0) - hits, (1, 11, 11)) < 1
-    assert found[(hits > 3) & clear].mean() > 0.99
+    assert found[(hits > 8) & clear].all()
     assert not found[ndimage.maximum_filter(hits, (1, 9, 9)) == 0].any()
 
 
@@ -98,7 +99,8 @@ def test_frames_without_dq_or_a_known_detector_are_checked_against_each_other(ni
 
 def test_the_exposure_list_gives_a_zero_point_to_a_frame_that_has_no_unit(night):
     survey, _ = night
-    frame = survey.add("extra", expose([], 0, 9), keywords={"BUNIT": "ADU"})
+    frame = survey.add("extra", expose([], 0, 9))
+    fits.setval(frame, "BUNIT", value="ADU", extname="SCI")
     survey.rows.pop()
     listed = survey.folder / "exposures.tsv"
     listed.write_text(f"epoch\tfile\n01\t{frame.name}\n")

@@ -214,7 +214,7 @@ def test_the_light_outside_the_stamp_comes_from_the_files_sum_or_its_wings(surve
     whole = Painter(CAMERA, hexagon_psf(2.0, 0.031, 0)).listed_psf(20)
     for row, factor in zip(survey.rows, (1, 0.6), strict=True):
         fits.writeto(survey.folder / row["psf"], factor * whole, overwrite=True)
-    stated, arbitrary = survey.aligned()[1]
+    stated, arbitrary = survey.aligned(psf={"refine": False})[1]
     assert (stated["psf_enclosed"], arbitrary["psf_enclosed"]) == (pytest.approx(whole.sum()), 1)
     assert "psf.extrapolate" in arbitrary["warnings"][0]
     extrapolated = survey.aligned(psf={"extrapolate": True})[1][1]

@@ -95,7 +95,9 @@ def test_fluxes_follow_a_lone_source_smoothly_as_it_turns_from_a_star_into_a_gal
     biases = np.array([bias(each, model()) for each in found])
     errors = np.array([each.covariance.sum() ** 0.5 for each in found])
     assert found[0].star_count == 1 and found[-1].star_count == 0
-    assert (abs(np.diff(biases)) < np.maximum(errors[1:], errors[:-1])).all()
+    # No step is as large as the source's own, as it would be where a threshold is crossed.
+    own = [bias(found[0], ndimage.gaussian_filter(model(), each)) for each in blurs]
+    assert abs(np.diff(biases)).max() < abs(np.diff(own)).max()
     assert (abs(biases) < 2.5 * errors).all()
 
 
@@ -112,7 +114,9 @@ def test_round_galaxies_only_bound_the_width_of_an_unknown_psf():
 def test_stars_whose_width_changes_across_the_frame_are_stars_all_the_same():
     widths = [4 * np.exp(0.16 * (x / SIDE - 0.5)) for x, _ in MANY]
     found = focused([moffat(each) for each in widths], ELSEWHERE, places=MANY)
-    assert found.star_count > 45 and measure.fwhm(found.psfs.mean) == pytest.approx(4, rel=0.02)
+    assert found.star_count > 0.8 * len(MANY) and measure.fwhm(found.psfs.mean) == pytest.approx(
+        4, rel=0.02
+    )
     assert found.scatter == pytest.approx(np.log(widths).std(), rel=0.3)
 
 
