@@ -80,8 +80,7 @@ def detect(
         taken = _taken_by_background(scored, settings.background.box, backend)
         image, background = image + taken, background - taken
         filtered = filtered.plus_smooth(taken)
-    if settings.psf.refine and len(found.sources):
-        psf = from_transients(scored, image + background, prior)
+    if settings.psf.refine and (psf := from_transients(scored, image + background, prior)):
         covariance = psf.covariance
         filtered = filtered.for_psf(psf.amounts, backend).knowing(covariance, psf.scatter)
     if len(found.sources):

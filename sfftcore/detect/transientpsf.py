@@ -21,6 +21,7 @@ from sfftcore.psf.refine import prior_covariance
 from sfftcore.psf.stampfit import Stamps
 from sfftcore.psf.stars import across
 
+MIN_SIGMA = 10  # Fitting a fainter source's position to its noise biases its width by over 1%.
 STAMP_PIXELS = 60  # Nothing lies around a transient, so a bright one shows its halo this far.
 
 
@@ -37,10 +38,15 @@ def epoch_prior(subtraction: Subtraction, fitter: PointFitter) -> Prior:
     return Prior(covariance, fitter.scatter)
 
 
-def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior:
-    """`image` still has its background, whose fit would have taken part of the transients' halos."""
+def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior | None:
+    """None without a transient that tells anything.
+
+    `image` still has its background, whose fit would have taken part of the transients' halos.
+    """
     fitter, pair = scored.templates.fitter, scored.pair
     transients = _isolated(scored.sources, fitter.fwhm)
+    if not len(transients):
+        return None
     table = features(scored, transients["x"], transients["y"])
     table["blur"] = 0  # Their shapes are what is asked.
     on_sky = reliability.own_reliability(table)
@@ -60,7 +66,9 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior:
 
 def _isolated(sources: Array, fwhm: float) -> Array:
     """The most significant that are no blend, in which each fit has taken up part of the others' halos."""
-    chosen = sources[np.argsort(-abs(sources["flux"] / sources["flux_err"]))[:MAX_SOURCES]]
+    significance = abs(sources["flux"] / sources["flux_err"])
+    ranked = np.argsort(-significance)[:MAX_SOURCES]
+    chosen = sources[ranked[significance[ranked] > MIN_SIGMA]]
     near = distances(chosen, sources) < MARGIN_IN_FWHM * fwhm
     rivals = abs(sources["flux"]) > HOST_ERROR * abs(chosen["flux"])[:, None]
     return chosen[(near & rivals).sum(axis=1) == 1]
@@ -89,7 +97,7 @@ def without_transients(
     So each counts once. Every star is taken to have added the same to the inverse covariance.
     """
     record = science.record
-    if not (record.psf_sources and len(transients)):
+    if not record.psf_sources:
         return prior
     x, y, chances = np.transpose(record.psf_sources)
     x0, y0 = science.details.psfs.origin if science.details.psfs else (0, 0)
