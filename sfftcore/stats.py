@@ -14,6 +14,7 @@ LANCZOS = 4  # Lobes of the interpolating kernel.
 # Noise below this share of its stated error is none: the images are noiseless, or one and the same.
 NOISELESS = 0.1
 DEPTH_CELL = 8  # A coadd's weights follow the depth on this scale, but not single pixels' noise.
+EPSILON = 1e-9  # Of a sum's size: keeps a singular fit finite, and moves no other.
 TINY = 1e-20  # Keeps the inverse of a noiseless image's power finite.
 MAX_SAMPLE = 200_000  # Pins a width to 0.3%.
 

@@ -113,7 +113,7 @@ def forced(result, x, y):
     error, record = result.planes["FLUX_ERR"], result.record
     flux = np.nan_to_num(result.planes["SCORE"] * error)
     stamps = result.small["PSF"], result.small["RESPONSE"]
-    fitter = PointFitter(*stamps, record.psf_scatter, record.psf_aliasing)
+    fitter = PointFitter(*stamps, record.psf_scatter, record.psf_aliasing, record.psf_blur_error)
     wanted = np.zeros(len(x), SOURCES)
     wanted["x"], wanted["y"], wanted["flux"] = x, y, stats.interpolated(flux, x, y)
     wanted["flux_err"] = stats.error_at(error, x, y)

@@ -2,7 +2,7 @@
 
 Each frame's fine detail is held against the lower median of all that cover the place. It is an outlier where
 
-    detail - max(median, 0)  >  SIGMAS x noise  +  TOLERANCE x gain x (the median's largest size nearby)
+    detail - max(median, 0)  >  SIGMAS x noise  +  TOLERANCE x gain x (the median's highest value nearby)
 
 The second term spares real sources, which differ between frames by their seeing, their transparency and
 their phase in a pixel. `gain` is how much higher this frame's bright sources peak than the median's.
@@ -32,7 +32,7 @@ def find_outliers(images: Array, errors: Array) -> Array:
     details = np.array([_detail(image) for image in images])
     middle = (known.sum(axis=0, keepdims=True) - 1).clip(0) // 2
     (median,) = np.take_along_axis(np.sort(details, axis=0), middle, 0)
-    nearby = sliding.maximum(abs(np.nan_to_num(median)), NEARBY)
+    nearby = sliding.maximum(np.nan_to_num(median).clip(0), NEARBY)
     for n in np.flatnonzero(known.any(axis=(1, 2))):
         # Smoothing lowers the noise by a factor that depends on its correlation, so that is measured.
         shown = stats.robust_sigma(details[n] / errors[n])

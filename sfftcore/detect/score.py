@@ -70,7 +70,7 @@ class Score:
     def knowing(self, covariance: Array, scatter: float) -> "Score":
         """The score for a PSF whose blur and halos have this covariance, and its sources this scatter."""
         fitter = self.templates.fitter
-        blur_error = float(np.sqrt(fitter.modes.as_blur @ covariance @ fitter.modes.as_blur))
+        blur_error = fitter.modes.blur_error(covariance)
         fitter = replace(fitter, scatter=scatter, blur_error=blur_error)
         return replace(self, templates=replace(self.templates, fitter=fitter))
 
@@ -122,5 +122,5 @@ def score(
     flux_error = np.where(pair.valid, np.sqrt(np.maximum(flux_variance, 1e-12)) * unit, np.nan)
     response, middle = stamp_of(matched(central) * central, backend), chain.at(chain.middle)
     pixels = np.array([stamp_of(each[0], backend) for each in (middle.science, middle.reference)])
-    fitter = PointFitter(psf, response, scatter, pair.aliasing)
+    fitter = PointFitter(psf, response, scatter, pair.aliasing, blur_error=0)
     return Score(flux, flux_error, before, Templates(fitter, pixels, noise), response)

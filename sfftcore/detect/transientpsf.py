@@ -16,9 +16,9 @@ from sfftcore.image import Array, Frame
 from sfftcore.psf import measure
 from sfftcore.psf.aperture import HOST_ERROR, aperture_light
 from sfftcore.psf.pointfit import MARGIN_IN_FWHM, PointFitter, painted
-from sfftcore.psf.posterior import MAX_SOURCES, STAMP_IN_FWHM, Posterior, Prior, Sources, posterior
+from sfftcore.psf.posterior import MAX_SOURCES, Posterior, Prior, Sources, posterior
 from sfftcore.psf.refine import prior_covariance
-from sfftcore.psf.stampfit import Stamps
+from sfftcore.psf.stampfit import STAMP_IN_FWHM, Stamps
 from sfftcore.psf.stars import across
 
 MIN_SIGMA = 10  # Fitting a fainter source's position to its noise biases its width by over 1%.

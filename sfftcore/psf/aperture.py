@@ -21,9 +21,10 @@ def aperture_light(image: Array, sources: Array, fwhm: float) -> tuple[Array, Ar
         distance < APERTURE_IN_FWHM,
         (distance > APERTURE_IN_FWHM + 1) & (distance < SKY_IN_FWHM),
     )
-    low, level, high = (stats.cell_quantile(stamps[:, around], q) for q in (0.25, 0.5, 0.75))
+    level = stats.cell_quantile(stamps[:, around], 0.5)
+    sigma = stats.cell_quantile(abs(stamps[:, around] - level[:, None]), 0.5) / stats.MEDIAN_SIZE
     # Drizzled pixels are correlated, which about doubles the noise of a sum.
-    noise = 2 * (high - low) / stats.IQR_PER_SIGMA * np.sqrt(inside.sum())
+    noise = 2 * sigma * np.sqrt(inside.sum())
     return np.nansum(stamps[:, inside] - level[:, None], axis=1), noise
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sfftcore import stats
 from sfftcore.image import AS_LISTED, Array
 from sfftcore.observation import Description, Pointing
 from sfftcore.psf import coverage, measure, model, stpsf_model
@@ -164,7 +165,7 @@ def _weights(
     if seconds is None or len(rolls) == len(grid.stamps) == 1:
         pointings = [Pointing(angle, share, metadata.detector) for angle, share in rolls]
         seconds = usual[:, 0]
-    angles, weights = np.array([angle for angle, _ in rolls]), 1e-9 * usual
+    angles, weights = np.array([angle for angle, _ in rolls]), stats.EPSILON * usual
     width = MESH * grid.weights.shape[1]
     side = metadata.optics.camera.side if metadata.optics.camera else width
     for pointing, time in zip(pointings, seconds, strict=True):

@@ -1,6 +1,6 @@
 """The PSF of one image: a prior from its file or the telescope's model, updated by its sources."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,13 @@ from sfftcore.image import Array, Box, Sectioned, add_stamp
 from sfftcore.observation import Description
 from sfftcore.psf import build, measure, prior, refine, stars
 from sfftcore.psf.modes import Modes
-from sfftcore.psf.posterior import MIN_CHANCE, Prior, locus_of, posterior
+from sfftcore.psf.posterior import Prior, locus_of, measure_widths, posterior
 from sfftcore.psf.transform import regrid
 from sfftcore.psfmap import PsfMap, mesh_points
 from sfftcore.settings import PsfSettings
 
 MIN_STARS = 3  # So many give a PSF without a model.
 NOTABLE = 0.02  # An error that would show in a published flux.
-LARGE = 0.1  # One that the user should know of.
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class ImagePsf:
     aliasing: float
     warnings: list[str]
     # [source, x or y or its chance to be a star] of those that have corrected it.
-    stars: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    stars: Array
 
     @property
     def star_count(self) -> int:
@@ -87,7 +86,7 @@ def estimate_psf(
         )
     warnings = list(start.warnings)
     broadening = measure.fwhm(result.psfs.mean) / measure.fwhm(start.psfs.mean) - 1
-    if listed and abs(broadening) > LARGE:
+    if listed and abs(broadening) > 3 * prior.FILE_ERROR:
         warnings.append(
             f'The sources in "{metadata.name}" are {abs(broadening):.0%} '
             f"{'broader' if broadening > 0 else 'sharper'} than the listed PSF, so it was corrected to "
@@ -105,7 +104,16 @@ def _before_sources(built: build.Start, known: Prior) -> ImagePsf:
     psfs, source, enclosed = built.psfs, built.origin, built.enclosed
     wing_error, aliasing = prior.wing_error(psfs.mean, enclosed), measure.aliasing(psfs.mean)
     return ImagePsf(
-        psfs, source, enclosed, known, known.covariance, known.scatter, wing_error, aliasing, []
+        psfs,
+        source,
+        enclosed,
+        known,
+        known.covariance,
+        known.scatter,
+        wing_error,
+        aliasing,
+        [],
+        np.zeros((0, 3)),
     )
 
 
@@ -119,7 +127,8 @@ def _for_unknown_telescope(image: Sectioned, metadata: Description, catalog: Arr
     fwhm = 2 * stars.smallest_radius(catalog)
     rough = prior.moffat(fwhm)
     sources, _ = stars.compact_sources(image, catalog, PsfMap.constant(rough))
-    locus = locus_of(sources, Modes(rough), prior.of_unknown(rough))
+    modes, known = Modes(rough), prior.of_unknown(rough)
+    locus = locus_of(measure_widths(sources, modes, known), sources, modes, known)
     psf = prior.moffat(fwhm * np.exp(locus.mean))
     built = build.Start(PsfMap.constant(psf), "", measure.enclosed_fraction(psf))
     start = _before_sources(built, prior.of_unknown(psf))
@@ -159,7 +168,7 @@ def _updated(start: ImagePsf, image: Sectioned, catalog: Array) -> ImagePsf:
     found = posterior(sources, modes, start.prior)
     stamps = modes.applied(start.psfs.stamps, found.amounts)
     kept = replace(start.psfs, stamps=stamps).mean.sum()  # A halo takes light off the stamp.
-    used = np.flatnonzero(found.chances > MIN_CHANCE)
+    used = found.used
     if len(used):
         spectra = sources.stamps[used].spectra()
         error = np.sqrt(start.covariance.sum())

@@ -9,7 +9,7 @@ from sfftcore.psf.modes import SMOOTH, Modes
 from sfftcore.psf.pointfit import normal_equations
 from sfftcore.psf.stampfit import NOISE_FLOOR, StampFit
 
-MAX_LIKENESS = 0.99  # Even a source that looks perfect may be an artefact.
+RARE = 0.01  # The chance of a perfect-looking artefact, or of a change on the sky that is no point.
 
 
 def likeness(
@@ -23,7 +23,7 @@ def likeness(
     # Noise alone gives a width an error of 1 / significance. Any more is a third of what the fit leaves.
     left = 3 * np.sqrt(((fit.blur_error / fit.stretch) ** 2 - significance**-2.0).clip(0))
     misfit = np.linalg.norm([left, elongation / fit.stretch, envelope * galaxies], axis=0)
-    return MAX_LIKENESS * (fit.flux > 0) / (1 + (misfit / allowed / 2) ** 4)
+    return (1 - RARE) * (fit.flux > 0) / (1 + (misfit / allowed / 2) ** 4)
 
 
 def _elongation_and_envelope(fit: StampFit, modes: Modes) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ the chance that the source is on the sky and has the shape of a blurred PSF. Wit
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -24,9 +24,23 @@ from sfftcore.image import Array
 
 LOCI = np.linspace(-1, 1, 1001)
 SIZE_SPREAD = 0.1  # Extended sources' widths have no structure that is finer than this.
-# Before any is seen, they count as so many sources. Their density per unit of width is 1 at this
-# significance, and falls as its root, because bright galaxies are large.
-UNSEEN_SOURCES, UNSEEN_SIGMA = 10, 25
+PEAK_SIGMA = 25  # A fainter source's width is too uncertain to tell a star from a galaxy.
+# Before any is seen, extended sources count as so many. Their density per unit of width is 1 at
+# `PEAK_SIGMA`, and falls as the root of the significance, because bright galaxies are large.
+UNSEEN_SOURCES = 10
+
+
+@dataclass(frozen=True)
+class Widths:
+    """Of each source."""
+
+    width: Array
+    error: Array
+    credence: Array
+    significance: Array
+
+    def less(self, trend: Array) -> "Widths":
+        return replace(self, width=self.width - trend)
 
 
 @dataclass(frozen=True)
@@ -35,7 +49,7 @@ class Belief:
 
     centre: float
     sigma: float
-    weight: float = 1
+    weight: float
     least: float = -np.inf  # No PSF is sharper than this.
 
     def density(self, loci: Array) -> Array:
@@ -55,7 +69,7 @@ class Branch:
     @classmethod
     def of(cls, posterior: Array) -> "Branch":
         """From its part of the posterior at the `LOCI`."""
-        weights = posterior + np.finfo(float).tiny
+        weights = posterior + stats.TINY
         mean = np.average(LOCI, weights=weights)
         return cls(weights.sum(), mean, np.average((LOCI - mean) ** 2, weights=weights))
 
@@ -72,15 +86,11 @@ class Locus:
 
 
 def find_locus(
-    width: Array,
-    sigma: Array,
-    credence: Array,
-    significance: Array,
-    prior: Sequence[Belief],
-    shares: Sequence[float],
+    widths: Widths, scatter: float, prior: Sequence[Belief], shares: Sequence[float]
 ) -> Locus:
-    """The posterior from sources of these widths. Each of the `shares` is as likely as the others."""
-    others = _others(width, sigma, credence, significance)
+    """The posterior, if points have this `scatter`. Each of the `shares` is as likely as the others."""
+    width, credence, sigma = widths.width, widths.credence, np.hypot(widths.error, scatter)
+    others = _others(widths, sigma)
     deviation = (width - LOCI[:, None]) / sigma  # [locus, source]
     share = np.reshape(shares, (-1, 1, 1))
     as_point = credence * share * norm.pdf(deviation) / sigma / others
@@ -97,12 +107,13 @@ def find_locus(
     return Locus(Branch.of(points), Branch.of((posterior.sum(axis=0) - points).clip(0)), chances)
 
 
-def _others(width: Array, sigma: Array, credence: Array, significance: Array) -> Array:
+def _others(widths: Widths, sigma: Array) -> Array:
     """At each source's width, the smoothed density of the others that are about as bright."""
+    width, significance = widths.width, widths.significance
     spread = np.hypot(SIZE_SPREAD, sigma)
     near = norm.pdf(width[:, None], width, np.hypot(sigma[:, None], spread))
     alike = np.exp(-(np.log(significance[:, None] / significance) ** 2) / 2)
-    weights = credence * alike * (1 - np.eye(len(width)))
+    weights = widths.credence * alike * (1 - np.eye(len(width)))
     seen = (near * weights).sum(axis=1)
-    unseen = UNSEEN_SOURCES * np.sqrt(UNSEEN_SIGMA / significance)
+    unseen = UNSEEN_SOURCES * np.sqrt(PEAK_SIGMA / significance)
     return (seen + unseen) / (weights.sum(axis=1) + UNSEEN_SOURCES)

@@ -4,18 +4,19 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+from astropy import units
 from scipy.fft import irfft2, next_fast_len, rfft2
 from scipy.signal import fftconvolve
 
 from sfftcore.image import Array
-from sfftcore.optics import Camera, Optics
+from sfftcore.optics import CAMERAS, Camera, Optics
 from sfftcore.psf import measure
 from sfftcore.psf.modes import smooth, with_steps
 
-ARCSEC, METRE_PER_UM = np.pi / 648_000, 1e-6
+ARCSEC, METRE_PER_UM = units.arcsec.to(units.rad), units.um.to(units.m)
 PUPIL_SAMPLES, PUPIL_WIDTH = 384, 1.04  # In diameters: the corners of JWST's segments stick out.
 SEGMENT_M, GAP_M, STRUT_M = 1.315, 0.015, 0.10  # JWST: flat to flat, and what is dark between.
-HST_DIAMETER_M, HST_OBSCURATION, HST_VANE_M = 2.4, 0.33, 0.026
+HST_OBSCURATION, HST_VANE_M = 0.33, 0.026
 RADIUS_IN_BEAMS = 48  # The stamp's radius in lambda / D; 1% of the light falls outside.
 SAMPLES_PER_BEAM = 4
 WAVELENGTHS = 7
@@ -140,6 +141,6 @@ def jwst_pupil(x: Array, y: Array, step: float) -> Array:
 
 
 def _hst_pupil(x: Array, y: Array, step: float) -> Array:
-    radius, outer = np.hypot(x, y), HST_DIAMETER_M / 2
+    radius, outer = np.hypot(x, y), CAMERAS["ACS"].mirror_m / 2
     vanes = np.minimum(abs(x), abs(y)) - HST_VANE_M / 2
     return _soft(np.min([outer - radius, radius - HST_OBSCURATION * outer, vanes], axis=0), step)

@@ -22,7 +22,6 @@ SMOOTH = 1 + len(HALOS_IN_FWHM)
 # Where each ripple's step ends, in radians per FWHM. A telescope passes up to about 7.
 RIPPLES = np.r_[np.pi / 12 * 2 ** np.arange(3), np.arange(2, 8)]
 COUNT = SMOOTH + 2 + len(RIPPLES)
-SHARPEST = -0.45  # A blur of -0.5 would leave a Gaussian no width.
 
 
 def with_steps(distance: Array) -> Array:
@@ -40,8 +39,8 @@ def smooth(distance: Array) -> Array:
 
 
 def width_of(blur: Array | float) -> Array:
-    """The logarithm of the factor by which this amount of the blur widens a Gaussian."""
-    return np.log1p(2 * np.maximum(blur, SHARPEST)) / 2
+    """The logarithm of the factor by which this amount of the blur widens a Gaussian; at least -1."""
+    return np.log1p(2 * np.maximum(blur, blur_of(-1))) / 2
 
 
 def blur_of(width: float) -> float:
@@ -60,9 +59,13 @@ class Modes:
         # The blur that a fit finds, if the source has a unit of the blur or of a halo.
         smooth = raw[:SMOOTH].reshape(SMOOTH, -1) / losses[:SMOOTH, None]
         products = np.cov(smooth, aweights=power.ravel())
-        self.as_blur = products[0] / products[0, 0]
+        self._as_blur = products[0] / products[0, 0]
         self.losses = losses / self._units  # The share of the flux that a unit of each costs.
         self.on = cache(self._on)
+
+    def blur_error(self, covariance: Array) -> float:
+        """The sigma of the blur that a fit finds, if the blur and the halos have this covariance."""
+        return float(np.sqrt(self._as_blur @ covariance @ self._as_blur))
 
     def _raw(self, size: int) -> Array:
         kx, ky = frequencies(size)

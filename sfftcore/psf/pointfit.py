@@ -60,7 +60,7 @@ class PointFitter:
     response: Array  # Of unit height.
     scatter: float  # The sigma of a source's own blur, as the share of its flux that is at stake.
     aliasing: float  # See `measure.aliasing`.
-    blur_error: float = 0  # The sigma of the blur that the true PSF may have beyond this one.
+    blur_error: float  # The sigma of the blur that the true PSF may have beyond this one.
 
     @cached_property
     def modes(self) -> Modes:
@@ -101,7 +101,7 @@ class PointFitter:
             normal, side = normal_equations(terms, response, filtered)
             noise = sigma / np.maximum(abs(found["flux"]), sigma)
             priors = [0 * noise, *[noise / spread] * len(own), *[noise / reach] * 2][: len(shapes)]
-            inverse = np.linalg.inv(normal + np.diag(np.ravel(priors) ** 2 + 1e-9))
+            inverse = np.linalg.inv(normal + np.diag(np.ravel(priors) ** 2 + stats.EPSILON))
             solution = (inverse @ side).reshape(-1, count)
             errors = np.sqrt(abs(np.diag(inverse))).reshape(-1, count)
             found["flux"], found["shape"] = solution[0], solution[1:4].T
@@ -115,7 +115,7 @@ class PointFitter:
                 break
         # A free shape moves the fit's weight outwards. So it adds the noise that lies around a source,
         # and none of the core's own: its photons, or what the subtraction leaves there.
-        of_point = np.diag(np.linalg.inv(normal[:count, :count] + 1e-9 * np.eye(count)))
+        of_point = np.diag(np.linalg.inv(normal[:count, :count] + stats.EPSILON * np.eye(count)))
         of_shape = np.maximum(errors[0] ** 2 - of_point, 0)
         around = np.fmin(self._error_around(error, found), sigma)
         variance = of_point * sigma**2 + of_shape * around**2 + (OWN_HALO * found["flux"]) ** 2

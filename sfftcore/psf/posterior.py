@@ -2,31 +2,26 @@
 
 An epoch's compact sources update it first, and then the transients of a difference do. Their cores give
 the PSF's width and tell which are points (`locus`), and the whole stamps of those give the rest of its
-shape (`refine`). The result is the mean over both answers to whether any source is a point at all. So it
+shape (`refine`). The result is the mean over both answers to whether they are points at all. So it
 follows the data smoothly, and its error holds that doubt.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
 
+from sfftcore import stats
 from sfftcore.image import Array
 from sfftcore.psf import refine
-from sfftcore.psf.likeness import likeness
-from sfftcore.psf.locus import SIZE_SPREAD, Belief, Branch, Locus, find_locus
+from sfftcore.psf.likeness import RARE, likeness
+from sfftcore.psf.locus import SIZE_SPREAD, Belief, Branch, Locus, Widths, find_locus
 from sfftcore.psf.modes import COUNT, SMOOTH, Modes, blur_of, width_of
-from sfftcore.psf.stampfit import Stamps, fit_stamps
+from sfftcore.psf.stampfit import CORE_IN_FWHM, Stamps, fit_stamps
 
-CORE_IN_FWHM = 5  # The radius on which a width is measured. Most neighbours lie further out.
-STAMP_IN_FWHM = 12  # The radius on which the halos are.
 MAX_SOURCES = 60  # The brightest. More would add time, and little else.
-MIN_CHANCE = (
-    0.01  # A source that is less surely a point has next to no weight, and is not fitted again.
-)
-# The shares of points that a list may have: an image's, in three kinds of field; and a difference's.
-STAR_SHARES, TRANSIENT_SHARES = (0.03, 0.2, 0.8), (0.98,)
+STAR_SHARES = 0.03, 0.2, 0.8  # Of an image's compact sources, in three kinds of field.
 
 
 @dataclass(frozen=True)
@@ -37,8 +32,8 @@ class Prior:
     rivals: Sequence[Belief] = ()
 
     def beliefs(self, modes: Modes) -> list[Belief]:
-        sigma = np.sqrt(modes.as_blur @ self.covariance @ modes.as_blur)
-        return [Belief(0, sigma, 1 - sum(each.weight for each in self.rivals)), *self.rivals]
+        weight = 1 - sum(each.weight for each in self.rivals)
+        return [Belief(0, modes.blur_error(self.covariance), weight), *self.rivals]
 
 
 @dataclass(frozen=True)
@@ -48,90 +43,97 @@ class Sources:
     stamps: Stamps
     places: Array  # [x or y, source], from -1 to 1 across the frame.
     significance: Array
-    galaxies: bool  # Whether there may be any among them.
-    on_sky: Array | float = (
-        1  # The chance that each is no artefact, by all that is known but its shape.
-    )
-    host_error: Array | float = 0  # The share of each one's flux that a host may have added.
+    on_sky: Array  # The chance that each is no artefact, by all that is known but its shape.
+    host_error: Array  # The share of each one's flux that a host may have added.
+    galaxies: bool  # Whether there may be any among them. Else nearly all are points.
 
 
 @dataclass(frozen=True)
 class Posterior:
     amounts: Array  # Of the modes.
-    covariance: Array  # As in `Prior`.
+    covariance: Array  # These two as in `Prior`.
     scatter: float
     chances: Array  # That each source is a point.
 
-
-def locus_of(sources: Sources, modes: Modes, prior: Prior) -> Locus:
-    """The PSF's width, and which of the sources are points."""
-    beliefs, shares = prior.beliefs(modes), STAR_SHARES if sources.galaxies else TRANSIENT_SHARES
-    if not len(sources.significance):
-        none = np.zeros(0)
-        return find_locus(none, none, none, none, beliefs, shares)
-    cores = sources.stamps.spectra(int(CORE_IN_FWHM * modes.fwhm))
-    fit = fit_stamps(cores, 1.0, modes.on(cores.size)[0])
-    width, error = width_of(fit.blur), fit.blur_error / fit.stretch
-    allowed = np.hypot(3 * prior.scatter, np.sqrt(prior.covariance.sum()))
-    credence = sources.on_sky * likeness(
-        fit, sources.significance, modes, allowed, sources.galaxies
-    )
-    # Towards the least width that a PSF can have, a source is ever more likely a defect.
-    credence *= expit((width - max(each.least for each in beliefs)) / SIZE_SPREAD)
-    sigma = np.sqrt(error**2 + prior.scatter**2 + sources.host_error**2)
-
-    rest = credence, sources.significance, beliefs, shares
-    rough = find_locus(width, np.hypot(sigma, SIZE_SPREAD / 2), *rest)
-    trend = _trend(width, rough.chances / sigma**2, sources.places, prior.scatter)
-    return find_locus(width - trend, sigma, *rest)
-
-
-def _trend(width: Array, weights: Array, places: Array, scatter: float) -> Array:
-    """How the points' widths change across the frame: a quadratic, with terms of about `scatter`."""
-    x, y = places
-    terms = np.array([x, y, x * y, x**2, y**2])
-    weights = weights + np.finfo(float).eps
-    terms -= np.average(terms, 1, weights, keepdims=True)
-    normal = (terms * weights) @ terms.T + np.eye(len(terms)) / scatter**2
-    return np.linalg.solve(normal, (terms * weights) @ width) @ terms
+    @property
+    def used(self) -> Array:
+        """The sources that have more than next to no weight."""
+        return np.flatnonzero(self.chances > RARE)
 
 
 def posterior(sources: Sources, modes: Modes, prior: Prior) -> Posterior:
     """The mean and the covariance of the modes, given the sources."""
-    locus = locus_of(sources, modes, prior)
-    chance = locus.points.chance
-    bounded = _bounded(prior, locus.rest, modes, locus.chances)
-    chosen = np.flatnonzero(locus.chances > MIN_CHANCE)
-    if not len(chosen):
-        return bounded
+    widths = measure_widths(sources, modes, prior)
+    locus = locus_of(widths, sources, modes, prior)
+    without = _without_points(prior, locus.rest, modes, locus.chances)
+    used, chance = without.used, locus.points.chance
+    if not len(used):
+        return without
 
-    spectra = sources.stamps[chosen].spectra()
-    host_error = np.broadcast_to(sources.host_error, locus.chances.shape)[chosen]
+    scatter = _scatter(widths, locus.chances / chance, prior.scatter)
+    points = refine.Points(
+        sources.stamps[used].spectra(),
+        locus.chances[used] / chance,
+        sources.host_error[used],
+        scatter,
+    )
     start = np.eye(COUNT)[0] * blur_of(locus.points.mean)
-    amounts, covariance, scatter = refine.update(
-        spectra,
-        locus.chances[chosen] / chance,
-        host_error,
-        modes,
-        prior.covariance,
-        prior.scatter,
-        start,
-    )
+    amounts, covariance = refine.update(points, modes, prior.covariance, start)
 
-    step = amounts - bounded.amounts
-    smooth_step = np.r_[width_of(amounts[0]) - width_of(bounded.amounts[0]), step[1:SMOOTH]]
-    doubt = chance * (1 - chance) * np.outer(smooth_step, smooth_step)
-    return replace(
-        bounded,
-        amounts=bounded.amounts + chance * step,
-        covariance=chance * covariance + (1 - chance) * bounded.covariance + doubt,
-        scatter=chance * scatter + (1 - chance) * prior.scatter,
-    )
+    change = amounts - without.amounts
+    apart = np.r_[width_of(amounts[0]) - locus.rest.mean, change[1:SMOOTH]]
+    within = chance * covariance + (1 - chance) * without.covariance
+    between = chance * (1 - chance) * np.outer(apart, apart)
+    scatter = chance * scatter + (1 - chance) * prior.scatter
+    return Posterior(without.amounts + chance * change, within + between, scatter, locus.chances)
 
 
-def _bounded(prior: Prior, width: Branch, modes: Modes, chances: Array) -> Posterior:
-    """The prior with the blur that gives its width this mean and variance."""
+def measure_widths(sources: Sources, modes: Modes, prior: Prior) -> Widths:
+    """From the sources' cores. They are measured against the prior's PSF, never one fitted to them."""
+    if not len(sources.significance):
+        return Widths(*np.zeros((4, 0)))
+    cores = sources.stamps.spectra(int(CORE_IN_FWHM * modes.fwhm))
+    fit = fit_stamps(cores, 1.0, modes.on(cores.size)[0])
+    width = width_of(fit.blur)
+    error = np.hypot(fit.blur_error / fit.stretch, sources.host_error)
+    allowed = np.hypot(3 * prior.scatter, np.sqrt(prior.covariance.sum()))
+    alike = likeness(fit, sources.significance, modes, allowed, sources.galaxies)
+    # Towards the least width that a PSF can have, a source is ever more likely a defect.
+    least = max(each.least for each in prior.beliefs(modes))
+    possible = expit((width - least) / SIZE_SPREAD)
+    return Widths(width, error, sources.on_sky * alike * possible, sources.significance)
+
+
+def locus_of(widths: Widths, sources: Sources, modes: Modes, prior: Prior) -> Locus:
+    """The PSF's width, and which sources are points. A rough pass shows how it changes across the frame."""
+    beliefs = prior.beliefs(modes)
+    shares = STAR_SHARES if sources.galaxies else [1 - RARE]
+    rough = find_locus(widths, np.hypot(prior.scatter, SIZE_SPREAD / 2), beliefs, shares)
+    weights = rough.chances / (widths.error**2 + prior.scatter**2)
+    trend = _trend(widths.width, weights, sources.places, prior.scatter)
+    return find_locus(widths.less(trend), prior.scatter, beliefs, shares)
+
+
+def _trend(width: Array, weights: Array, places: Array, size: float) -> Array:
+    """At each source, a quadratic through the widths without its mean. Its terms are of about this size."""
+    x, y = places
+    terms = np.array([x, y, x * y, x**2, y**2])
+    terms -= (terms @ weights)[:, None] / (weights.sum() + stats.TINY)
+    normal = (terms * weights) @ terms.T + np.eye(len(terms)) / size**2
+    return np.linalg.solve(normal, (terms * weights) @ width) @ terms
+
+
+def _scatter(widths: Widths, chances: Array, least: float) -> float:
+    """How far the points' widths scatter beyond their errors, if that is more than the `least`."""
+    weights = chances / (widths.error**2 + least**2)
+    middle = np.average(widths.width, weights=weights)
+    excess = np.average((widths.width - middle) ** 2 - widths.error**2, weights=weights)
+    return float(np.sqrt(max(excess, least**2)))
+
+
+def _without_points(prior: Prior, width: Branch, modes: Modes, chances: Array) -> Posterior:
+    """The prior, with the blur that gives its width this mean and variance."""
     covariance = prior.covariance.copy()
-    added = width.variance - modes.as_blur @ covariance @ modes.as_blur
+    added = width.variance - modes.blur_error(covariance) ** 2
     covariance[0, 0] = max(covariance[0, 0] + added, min(covariance[0, 0], width.variance))
     return Posterior(np.eye(COUNT)[0] * blur_of(width.mean), covariance, prior.scatter, chances)

@@ -1,5 +1,7 @@
 """The PSF's shape from sources that are probably points: its smooth modes, and then its pixels."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -9,12 +11,11 @@ from sfftcore.image import Array
 from sfftcore.psf import measure
 from sfftcore.psf.modes import COUNT, RIPPLES, SMOOTH, Modes, width_of
 from sfftcore.psf.pointfit import OWN_HALO, moves, normal_equations
-from sfftcore.psf.stampfit import ROUNDS, Spectra, fit_stamps
+from sfftcore.psf.stampfit import CORE_IN_FWHM, ROUNDS, Spectra, fit_stamps
 
 # An elongation's or a ripple's size over the PSF's error.
 DETAIL_PRIOR = 0.5
-COLOUR_ERROR = 0.005  # Of the flux: a transient's spectrum is not the stars'.
-PIXELS_IN_FWHM = 5  # The radius to which the stacked residuals correct each pixel.
+OWN_BLUR = 0.01  # The sigma of one source's blur, from its colour. Half of it goes into a flux.
 
 
 def prior_covariance(error: float) -> Array:
@@ -22,33 +23,25 @@ def prior_covariance(error: float) -> Array:
     return np.eye(SMOOTH) * error**2 / SMOOTH
 
 
-def update(
-    sources: Spectra,
-    chances: Array,
-    host_error: Array,
-    modes: Modes,
-    prior: Array,
-    scatter: float,
-    amounts: Array,
-) -> tuple[Array, Array, float]:
-    """The amounts of the modes, the covariance of the blur and the halos, and the sources' scatter.
+@dataclass(frozen=True)
+class Points:
+    """Sources that are probably points."""
 
-    Parameters
-    ----------
-    chances : [source]
-        That each is a point. A source with the chance p has (1 - p) / p times the `prior` as a variance
-        of its own, so that alone it moves the PSF the share p of the way.
-    host_error : [source]
-        The share of each one's flux that a host may have added.
-    prior : [mode, mode]
-        The covariance of the blur and the halos. It has heavy tails, so that sources can refute it.
-    scatter : float
-        The least sigma of a source's own blur.
-    amounts : [mode]
-        Where the fit starts.
+    spectra: Spectra
+    chances: Array  # That each is one.
+    host_error: Array  # The share of each one's flux that a host may have added.
+    scatter: float  # The sigma of a source's own blur.
+
+
+def update(points: Points, modes: Modes, prior: Array, amounts: Array) -> tuple[Array, Array]:
+    """The amounts of the modes, from a start at these `amounts`, and the covariance of the smooth ones.
+
+    The `prior` is that covariance beforehand. It has heavy tails, so that the sources can refute it.
+    A source that is a point with the chance p has (1 - p) / p times the prior as a variance of its own,
+    so that alone it moves the PSF the share p of the way.
     """
+    sources, doubts = points.spectra, (1 / points.chances - 1).clip(0)
     shapes = np.concatenate([-modes.on(sources.size), moves(sources.size)])
-    doubts = (1 / chances - 1).clip(0)
     fit = None
     for _ in range(4):
         change = modes.transfer(amounts, sources.size)
@@ -61,18 +54,19 @@ def update(
 
         # The modes are in units of the prior's PSF, in which a broader one's blur counts for more.
         stretch = np.exp(2 * width_of(amounts[0]))
-        shown = _scatter(fit.blur / stretch, fit.blur_error / stretch, chances, scatter)
         common = _prior_of_all(prior, amounts, modes)
 
         own = np.multiply.outer(doubts, common)
-        spreads = np.hypot([shown * stretch, OWN_HALO, OWN_HALO], host_error[:, None])
+        spreads = np.hypot(
+            [points.scatter * stretch, OWN_HALO, OWN_HALO], points.host_error[:, None]
+        )
         own[:, range(SMOOTH), range(SMOOTH)] += spreads**2
         normals, sides = _without_own(normals, sides, own)
         amounts, covariance = _combined(normals, sides, np.linalg.inv(common))
     to_flux = np.eye(SMOOTH, COUNT)
     to_flux[0, SMOOTH:] = modes.losses[SMOOTH:]  # To a flux, the ripples are one more blur.
     to_flux[0] /= stretch
-    return amounts, to_flux @ covariance @ to_flux.T + prior_covariance(COLOUR_ERROR), shown
+    return amounts, to_flux @ covariance @ to_flux.T + prior_covariance(OWN_BLUR / 2)
 
 
 def _prior_of_all(prior: Array, amounts: Array, modes: Modes) -> Array:
@@ -82,16 +76,8 @@ def _prior_of_all(prior: Array, amounts: Array, modes: Modes) -> Array:
     # The low steps move light within the outer halo.
     steps = DETAIL_PRIOR * np.where(RIPPLES < 2, np.sqrt(prior[-1, -1]), error * RIPPLES / 4)
     # Sampling and resampling change the Nyquist frequency by about half, and lower ones far less.
-    sampling = (RIPPLES / modes.fwhm / np.pi) ** 4 / 2
+    sampling = (RIPPLES / modes.fwhm / np.pi) ** 6 / 2
     return block_diag(prior, np.eye(2) * elongation**2, np.diag(steps**2 + sampling**2))
-
-
-def _scatter(blur: Array, error: Array, chances: Array, least: float) -> float:
-    """How far the points' blurs scatter beyond their errors, if that is more than the `least`."""
-    weights = chances / (error**2 + least**2)
-    middle = np.average(blur, weights=weights)
-    excess = np.average((blur - middle) ** 2 - error**2, weights=weights)
-    return float(np.sqrt(max(excess, least**2)))
 
 
 def _without_own(normals: Array, sides: Array, own: Array) -> tuple[Array, Array]:
@@ -110,7 +96,7 @@ def _without_own(normals: Array, sides: Array, own: Array) -> tuple[Array, Array
 def _combined(normals: Array, sides: Array, precision: Array) -> tuple[Array, Array]:
     """The robust solution of the sources' normal equations under a prior, and its covariance."""
     weights, prior_weights = np.ones(len(normals)), np.ones(COUNT)
-    spreads = np.linalg.pinv(normals, 1e-9, hermitian=True)
+    spreads = np.linalg.pinv(normals, stats.EPSILON, hermitian=True)
     for _ in range(2 * ROUNDS):
         held = precision * np.sqrt(np.outer(prior_weights, prior_weights))
         covariance = np.linalg.inv(np.tensordot(weights, normals, 1) + held)
@@ -140,6 +126,6 @@ def stacked_residuals(
     weight = fit.weight * plane_weights(size)[0] * chances[:, None, None]
     mean = prior * (weight * centred).sum(axis=0) / (1 + prior * weight.sum(axis=0))
     stamp = np.fft.fftshift(np.fft.irfft2(mean, (size, size)))
-    outside = measure.radii(stamp.shape) / (PIXELS_IN_FWHM * modes.fwhm)
+    outside = measure.radii(stamp.shape) / (CORE_IN_FWHM * modes.fwhm)
     stamp = (stamp - np.median(stamp[outside > 1])) * np.clip(3 * (1 - outside), 0, 1)
     return stamp * np.interp(chances.sum(), [1, 3], [0, 1])

@@ -15,6 +15,10 @@ from sfftcore.image import Array
 from sfftcore.psf import measure
 from sfftcore.psf.pointfit import moves, normal_equations
 
+CORE_IN_FWHM = (
+    5  # The radius of a source's width and of the PSF's own pixels. Most neighbours lie outside.
+)
+STAMP_IN_FWHM = 12  # The radius on which a star's halos are measured.
 ROUNDS = 5
 MAX_STEP = 0.3  # In one round: of a position in pixels, and of the logarithm of a width.
 # No ring of frequency is trusted to have less than this share of the usual noise.

@@ -4,12 +4,10 @@ import numpy as np
 
 from sfftcore.image import Array, Box, Sectioned
 from sfftcore.psf import measure
-from sfftcore.psf.posterior import MAX_SOURCES, STAMP_IN_FWHM, Sources
-from sfftcore.psf.stampfit import Stamps
+from sfftcore.psf.locus import PEAK_SIGMA
+from sfftcore.psf.posterior import MAX_SOURCES, Sources
+from sfftcore.psf.stampfit import STAMP_IN_FWHM, Stamps
 from sfftcore.psfmap import PsfMap
-
-PEAK_SIGMA = 25  # A fainter source's width is too uncertain to tell a star from a galaxy.
-MIN_KNOWN = 0.7  # Of a stamp's pixels.
 
 
 def compact_sources(image: Sectioned, catalog: Array, psfs: PsfMap) -> tuple[Sources, Array]:
@@ -24,12 +22,17 @@ def compact_sources(image: Sectioned, catalog: Array, psfs: PsfMap) -> tuple[Sou
 
     known = np.isfinite(images)
     core = measure.radii(shape[1:]) < fwhm
-    whole = known[:, core].all(axis=1) & (known.mean(axis=(1, 2)) > MIN_KNOWN)
+    whole = known[:, core].all(axis=1) & (known.mean(axis=(1, 2)) > 0.5)
     rows, images = rows[whole], images[whole]
     models = np.reshape([measure.core(psfs.at(row["x"], row["y"]), radius) for row in rows], shape)
     positions = np.array([rows["x"], rows["y"]])
     stamps = Stamps(images, models, positions - np.rint(positions))
-    return Sources(stamps, across(positions, image.shape), rows["peak"], galaxies=True), rows
+    places, on_sky, host_error = (
+        across(positions, image.shape),
+        np.ones(len(rows)),
+        np.zeros(len(rows)),
+    )
+    return Sources(stamps, places, rows["peak"], on_sky, host_error, galaxies=True), rows
 
 
 def across(positions: Array, shape: tuple[int, int]) -> Array:

@@ -43,8 +43,8 @@ def test_cosmic_rays_that_are_as_round_as_stars_are_found(count):
     images, errors, light = frames([1.1] * count, [1] * count, random)
     hits = np.array([rays(random, 10) for _ in range(count)])
     found = find_outliers(images + hits.astype("f4"), errors)
-    # On a star, or where another frame is hit too, a ray cannot be told.
-    clear = ndimage.maximum_filter(light + hits.sum(axis=0) - hits, (1, 11, 11)) < 1
+    # Beside a star, or where another frame is hit too, a ray cannot be told.
+    clear = ndimage.maximum_filter(light + hits.sum(axis=0) - hits, (1, 19, 19)) < 1
     assert found[(hits > 8) & clear].all()
     assert not found[ndimage.maximum_filter(hits, (1, 9, 9)) == 0].any()
 

@@ -56,7 +56,9 @@ def test_a_source_that_lasts_is_found_from_epochs_that_each_miss_it(tmp_path):
     frames = [expose([], 0, 0, sigma=SKY_SIGMA / 5), *(expose(new, 37, n) for n in range(1, 5))]
     with field_of(tmp_path, {"F200W": frames}) as field:
         rows, near = rows_at(summary_of(field).objects, new)
-    assert (near & rows["passed"]).mean() > 0.75 and (rows["detections"] == 0).mean() > 0.25
+    assert (near & rows["passed"]).mean() > 0.75
+    # A pair misses a source of 4 sigma three times in four. So all four miss 32% +- 8% of them.
+    assert (rows["detections"] == 0).mean() == pytest.approx(0.32, abs=0.24)
 
 
 def test_hot_pixels_that_only_the_filters_together_show_are_flagged(tmp_path):

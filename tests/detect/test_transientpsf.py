@@ -19,8 +19,9 @@ SUPERNOVA = Object(0.4, -0.3, 600)  # About 800 sigma.
 
 
 def with_broader_psfs(sources, blur, error):
-    """A pair whose stated PSFs are too broad by a Gaussian of this sigma, and claim this error."""
-    details = Details(record=EpochRecord(psf_error=error))
+    """A pair whose stated PSFs are too broad by a Gaussian of this sigma, and whose width has this error."""
+    covariance = np.diag([error, 0.02, 0.02]) ** 2
+    details = Details(record=EpochRecord(psf_covariance=covariance.tolist()))
     frames = expose([], 0, 1), expose(sources, 37, 2)
     return Pair(
         *(replace(f, psf=ndimage.gaussian_filter(f.psf, blur), details=details) for f in frames)

@@ -33,7 +33,7 @@ ELSEWHERE = replace(ABOUT, telescope="VLT", instrument="HAWKI", filter="Ks")
 PLACES = [
     (x + 0.37 * n, y + 0.21 * n) for n, (x, y) in enumerate(40 + 105 * np.argwhere(np.ones((3, 3))))
 ]
-MANY = 30 + 40 * np.argwhere(np.ones((7, 7))) + rng(2).uniform(0, 1, (49, 2))
+MANY = 30 + 40 * np.argwhere(np.ones((7, 7))) + rng(2).uniform(-8, 8, (49, 2))
 
 
 @cache

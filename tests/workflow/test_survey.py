@@ -136,8 +136,9 @@ def test_the_kernel_file_is_enough_to_subtract_again(done):
         Settings.subset(settings),
         backend.cpu(),
     )
-    for ours, name in zip(again, ("SCI", "BACKGROUND"), strict=True):
-        np.testing.assert_allclose(ours, fits.getdata(path, name), atol=1e-6)
+    # The search then moves the transients' halos from the background to the difference.
+    stored = fits.getdata(path, "SCI") + fits.getdata(path, "BACKGROUND")
+    np.testing.assert_allclose(sum(again), stored, atol=1e-6)
 
 
 def test_every_output_records_its_provenance_and_inputs_are_untouched(done):
