@@ -11,6 +11,7 @@ from helpers import (
     forced,
     galaxies,
     judged,
+    lattice,
     passed,
     pixels,
     rng,
@@ -122,6 +123,17 @@ def test_a_patch_of_residuals_passes_only_what_stands_out_of_it():
     assert np.hypot(found["x"] - x, found["y"] - y) < 1
 
 
+def test_the_background_does_not_keep_the_light_of_many_faint_transients():
+    """Their mean light is 3% of each one's flux. The same noise without them is taken off."""
+    new = [Object(*place, 5.5) for place in lattice(0.6)]
+    flux, noise = (
+        forced(subtract(simulated_pair([], each), psf={"refine": False}), *pixels(new))[0]
+        for each in (new, [])
+    )
+    # What is left is the noise that the background follows differently, of 0.7% on ten seeds.
+    assert (flux - noise).mean() == pytest.approx(5.5, rel=0.02)
+
+
 def test_faint_transients_pass_and_their_errors_are_true():
     random = rng(1)
     places = [
@@ -134,8 +146,8 @@ def test_faint_transients_pass_and_their_errors_are_true():
     flux, error = forced(result, *pixels(new))
     assert 7 < 5.5 / error.mean() < 9
     assert ((flux - 5.5) / error).std() == pytest.approx(1, abs=0.15)
-    # Their mean light is 3% of each one's flux, which the background must not keep.
-    assert flux.mean() == pytest.approx(5.5, abs=3 * error.mean() / np.sqrt(len(new)))
+    whole_error = np.hypot(error.mean() / np.sqrt(len(new)), 5.5 * result.record.flux_sys_fraction)
+    assert flux.mean() == pytest.approx(5.5, abs=3 * whole_error)
     assert len(passed(result)) >= 0.95 * len(new)
     assert np.median(passed(result)["chi2"]) == pytest.approx(1, abs=0.3)
 

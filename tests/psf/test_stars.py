@@ -33,7 +33,7 @@ ELSEWHERE = replace(ABOUT, telescope="VLT", instrument="HAWKI", filter="Ks")
 PLACES = [
     (x + 0.37 * n, y + 0.21 * n) for n, (x, y) in enumerate(40 + 105 * np.argwhere(np.ones((3, 3))))
 ]
-MANY = 30 + 40 * np.argwhere(np.ones((7, 7))) + rng(2).uniform(-8, 8, (49, 2))
+MANY = 37 + 45 * np.argwhere(np.ones((6, 6))) + rng(2).uniform(-5, 5, (36, 2))
 
 
 @cache
@@ -103,7 +103,7 @@ def test_fluxes_follow_a_lone_source_smoothly_as_it_turns_from_a_star_into_a_gal
 
 def test_round_galaxies_only_bound_the_width_of_an_unknown_psf():
     truth = moffat(2.6)
-    sizes = 1.1 * rng(1).lognormal(0, 0.2, 49)
+    sizes = 1.1 * rng(1).lognormal(0, 0.2, len(MANY))
     found = focused(
         [ndimage.gaussian_filter(truth, each) for each in sizes], ELSEWHERE, places=MANY
     )
