@@ -18,11 +18,10 @@ from sfftcore.psf.aperture import HOST_ERROR, aperture_light
 from sfftcore.psf.pointfit import MARGIN_IN_FWHM, PointFitter, painted
 from sfftcore.psf.posterior import MAX_SOURCES, Posterior, Prior, Sources, posterior
 from sfftcore.psf.refine import prior_covariance
-from sfftcore.psf.stampfit import STAMP_IN_FWHM, Stamps
+from sfftcore.psf.stampfit import Stamps, stamp_radius
 from sfftcore.psf.stars import across
 
 MIN_SIGMA = 10  # Fitting a fainter source's position to its noise biases its width by over 1%.
-STAMP_PIXELS = 60  # Nothing lies around a transient, so a bright one shows its halo this far.
 
 
 def epoch_prior(subtraction: Subtraction, fitter: PointFitter) -> Prior:
@@ -76,7 +75,7 @@ def _isolated(sources: Array, fwhm: float) -> Array:
 
 def _stamps(image: Array, transients: Array, sources: Array, fitter: PointFitter) -> Stamps:
     """Each transient with a positive sign, and without the other `sources`."""
-    radius = int(max(STAMP_IN_FWHM * fitter.fwhm, STAMP_PIXELS))
+    radius = stamp_radius(fitter.fwhm)
     left = painted(image, sources, fitter.on_image, -1)
     images = stats.stamps(left, transients["x"], transients["y"], radius, np.nan)
     offsets = np.array([transients[axis] - np.rint(transients[axis]) for axis in "xy"])

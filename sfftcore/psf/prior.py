@@ -1,6 +1,5 @@
 """What is known of a PSF before any source is seen. None of it comes from the image."""
 
-
 import numpy as np
 
 from sfftcore.image import Array

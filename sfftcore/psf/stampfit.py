@@ -18,13 +18,17 @@ from sfftcore.psf.pointfit import moves, normal_equations
 CORE_IN_FWHM = (
     5  # The radius of a source's width and of the PSF's own pixels. Most neighbours lie outside.
 )
-STAMP_IN_FWHM = 12  # The radius on which a star's halos are measured.
+STAMP_IN_FWHM, STAMP_PIXELS = 12, 60  # The halos are measured out to the larger of these.
 ROUNDS = 5
 MAX_STEP = 0.3  # In one round: of a position in pixels, and of the logarithm of a width.
 # No ring of frequency is trusted to have less than this share of the usual noise.
 NOISE_FLOOR = 0.1
 # Of the flux: the modes describe no ring of frequency better, however bright the source.
 RING_ERROR = 0.003
+
+
+def stamp_radius(fwhm: float) -> int:
+    return int(max(STAMP_IN_FWHM * fwhm, STAMP_PIXELS))
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,16 @@ import numpy as np
 from sfftcore.image import Array, Box, Sectioned
 from sfftcore.psf import measure
 from sfftcore.psf.locus import PEAK_SIGMA
+from sfftcore.psf.neighbours import without_neighbours
 from sfftcore.psf.posterior import MAX_SOURCES, Sources
-from sfftcore.psf.stampfit import STAMP_IN_FWHM, Stamps
+from sfftcore.psf.stampfit import CORE_IN_FWHM, Stamps, stamp_radius
 from sfftcore.psfmap import PsfMap
 
 
 def compact_sources(image: Sectioned, catalog: Array, psfs: PsfMap) -> tuple[Sources, Array]:
     """The brightest of the `catalog` that are compact and whole, and their rows of it."""
     fwhm = measure.fwhm(psfs.mean)
-    radius = int(STAMP_IN_FWHM * fwhm)
+    radius = stamp_radius(fwhm)
     shape = (-1, 2 * radius + 1, 2 * radius + 1)
     rows = catalog[catalog["peak"] > PEAK_SIGMA]
     rows = rows[rows["radius"] < 2 * max(fwhm, smallest_radius(catalog))][:MAX_SOURCES]
@@ -21,11 +22,15 @@ def compact_sources(image: Sectioned, catalog: Array, psfs: PsfMap) -> tuple[Sou
     images = np.reshape([image.read(box)[0] for box in boxes], shape)
 
     known = np.isfinite(images)
-    core = measure.radii(shape[1:]) < fwhm
-    whole = known[:, core].all(axis=1) & (known.mean(axis=(1, 2)) > 0.5)
+    distance = measure.radii(shape[1:]) / fwhm
+    whole = known[:, distance < 1].all(axis=1) & (
+        known[:, distance < CORE_IN_FWHM].mean(axis=1) > 0.5
+    )
     rows, images = rows[whole], images[whole]
     models = np.reshape([measure.core(psfs.at(row["x"], row["y"]), radius) for row in rows], shape)
     positions = np.array([rows["x"], rows["y"]])
+    for stamp, psf in zip(images, models, strict=True):
+        stamp[:] = without_neighbours(stamp, psf, fwhm)
     stamps = Stamps(images, models, positions - np.rint(positions))
     places, on_sky, host_error = (
         across(positions, image.shape),
