@@ -149,8 +149,7 @@ properties:
       refine:
         type: boolean
         description: >-
-          Lets three or more stars correct a listed PSF too, and lets bright transients correct the PSF of a
-          difference.
+          Lets stars correct a listed PSF too, and lets transients correct the PSF of a difference.
       extrapolate:
         type: boolean
         description: >-

@@ -28,7 +28,7 @@ class ImagePsf:
     prior: Prior
     covariance: Array  # Of the blur and the halos. Transients can lower it.
     scatter: float  # Of one source's own blur.
-    wing_error: float  # Of a flux, from the far halo, which no source can show.
+    wing_error: float  # Of a flux, from the far halo, which few sources can show.
     aliasing: float
     warnings: list[str]
     # [source, x or y or its chance to be a star] of those that have corrected it.

@@ -76,7 +76,7 @@ def moffat(fwhm: float) -> Array:
 
 
 def wing_error(psf: Array, enclosed: float) -> float:
-    """Of a flux, from the far halo: the light past a source's stamp, which no source can show.
+    """Of a flux, from the far halo: the light past `STAMP_IN_FWHM`, which few sources can show.
 
     About half of that light is scattered, and diffraction decides the rest.
     """
