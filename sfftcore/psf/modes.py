@@ -22,6 +22,10 @@ SMOOTH = 1 + len(HALOS_IN_FWHM)
 # Where each ripple's step ends, in radians per FWHM. A telescope passes up to about 7.
 RIPPLES = np.r_[np.pi / 12 * 2 ** np.arange(3), np.arange(2, 8)]
 COUNT = SMOOTH + 2 + len(RIPPLES)
+LOW = RIPPLES < 2  # These move light within the outer halo.
+HALOS = np.flatnonzero(
+    np.r_[False, True, True, False, False, LOW]
+)  # The modes of light outside the core.
 
 
 def with_steps(distance: Array) -> Array:

@@ -76,6 +76,7 @@ def posterior(sources: Sources, modes: Modes, prior: Prior) -> Posterior:
         locus.chances[used] / chance,
         sources.host_error[used],
         scatter,
+        on_hosts=sources.galaxies,
     )
     start = np.eye(COUNT)[0] * blur_of(locus.points.mean)
     amounts, covariance = refine.update(points, modes, prior.covariance, start)

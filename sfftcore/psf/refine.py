@@ -9,7 +9,7 @@ from sfftcore import backend, stats
 from sfftcore.fourier import plane_weights, ring_means, shift_phases
 from sfftcore.image import Array
 from sfftcore.psf import measure
-from sfftcore.psf.modes import COUNT, RIPPLES, SMOOTH, Modes, width_of
+from sfftcore.psf.modes import COUNT, HALOS, LOW, RIPPLES, SMOOTH, Modes, width_of
 from sfftcore.psf.pointfit import OWN_HALO, moves, normal_equations
 from sfftcore.psf.stampfit import CORE_IN_FWHM, ROUNDS, Spectra, fit_stamps
 
@@ -31,6 +31,7 @@ class Points:
     chances: Array  # That each is one.
     host_error: Array  # The share of each one's flux that a host may have added.
     scatter: float  # The sigma of a source's own blur.
+    on_hosts: bool  # Whether any may still lie on a galaxy.
 
 
 def update(points: Points, modes: Modes, prior: Array, amounts: Array) -> tuple[Array, Array]:
@@ -56,12 +57,18 @@ def update(points: Points, modes: Modes, prior: Array, amounts: Array) -> tuple[
         stretch = np.exp(2 * width_of(amounts[0]))
         common = _prior_of_all(prior, amounts, modes)
 
+        # Each source's modes depart from the common ones with this covariance.
         own = np.multiply.outer(doubts, common)
         spreads = np.hypot(
             [points.scatter * stretch, OWN_HALO, OWN_HALO], points.host_error[:, None]
         )
         own[:, range(SMOOTH), range(SMOOTH)] += spreads**2
-        normals, sides = _without_own(normals, sides, own)
+        normals, sides = _without_flux_and_position(normals, sides)
+        if points.on_hosts:
+            own[:, HALOS, HALOS] += _host_light(normals, sides, common, modes)[:, None] ** 2
+        widening = np.eye(COUNT) + normals @ own
+        normals = np.linalg.solve(widening, normals)
+        sides = np.linalg.solve(widening, sides[..., None])[..., 0]
         amounts, covariance = _combined(normals, sides, np.linalg.inv(common))
     to_flux = np.eye(SMOOTH, COUNT)
     to_flux[0, SMOOTH:] = modes.losses[SMOOTH:]  # To a flux, the ripples are one more blur.
@@ -73,24 +80,31 @@ def _prior_of_all(prior: Array, amounts: Array, modes: Modes) -> Array:
     """The covariance of every mode. A PSF whose smooth modes are far off is so in its details too."""
     error = np.hypot(np.sqrt(prior.sum()), amounts @ modes.losses / 2)
     elongation = DETAIL_PRIOR * error
-    # The low steps move light within the outer halo.
-    steps = DETAIL_PRIOR * np.where(RIPPLES < 2, np.sqrt(prior[-1, -1]), error * RIPPLES / 4)
+    steps = DETAIL_PRIOR * np.where(LOW, np.sqrt(prior[-1, -1]), error * RIPPLES / 4)
     # Sampling and resampling change the Nyquist frequency by about half, and lower ones far less.
     sampling = (RIPPLES / modes.fwhm / np.pi) ** 6 / 2
     return block_diag(prior, np.eye(2) * elongation**2, np.diag(steps**2 + sampling**2))
 
 
-def _without_own(normals: Array, sides: Array, own: Array) -> tuple[Array, Array]:
-    """Each source's normal equations for the common modes alone.
-
-    Its flux and position, which follow the modes, are free. Its modes depart from the common ones with
-    the covariance `own`, as [source, mode, mode].
-    """
+def _without_flux_and_position(normals: Array, sides: Array) -> tuple[Array, Array]:
+    """Each source's normal equations for the modes alone. The terms that follow those are free."""
     free = normals[:, :COUNT, COUNT:] @ np.linalg.pinv(normals[:, COUNT:, COUNT:], hermitian=True)
-    sides = sides[:, :COUNT, None] - free @ sides[:, COUNT:, None]
-    normals = normals[:, :COUNT, :COUNT] - free @ normals[:, COUNT:, :COUNT]
-    widening = np.eye(COUNT) + normals @ own
-    return np.linalg.solve(widening, normals), np.linalg.solve(widening, sides)[..., 0]
+    sides = sides[:, :COUNT] - (free @ sides[:, COUNT:, None])[..., 0]
+    return normals[:, :COUNT, :COUNT] - free @ normals[:, COUNT:, :COUNT], sides
+
+
+def _host_light(normals: Array, sides: Array, prior: Array, modes: Modes) -> Array:
+    """The share of each source's flux by which its halos exceed what the `prior` allows.
+
+    That may be a host's light. As an error of its own, it keeps one source from giving the PSF such a
+    halo, while many that agree still can.
+    """
+    losses = np.zeros(COUNT)
+    losses[HALOS] = modes.losses[HALOS]
+    # Under ten times the prior's sigmas, a bright source is fitted freely and a faint one shows nothing.
+    covariance = np.linalg.inv(normals + np.linalg.inv(10**2 * prior))
+    light = (covariance @ sides[..., None])[..., 0] @ losses
+    return (light - np.sqrt(losses @ prior @ losses)).clip(0)
 
 
 def _combined(normals: Array, sides: Array, precision: Array) -> tuple[Array, Array]:

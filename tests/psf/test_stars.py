@@ -117,13 +117,23 @@ def test_stars_whose_width_changes_across_the_frame_are_stars_all_the_same():
     assert found.star_count > 0.8 * len(MANY) and measure.fwhm(found.psfs.mean) == pytest.approx(
         4, rel=0.02
     )
-    assert found.scatter == pytest.approx(np.log(widths).std(), rel=0.3)
+    # A Gaussian blur takes up only a part of a Moffat profile's stretch.
+    assert 0.4 < found.scatter / np.log(widths).std() < 1
 
 
 def test_stars_refute_the_model_of_an_image_that_was_smoothed():
     truth = ndimage.gaussian_filter(model(), 1.3)
     found = focused([truth] * 6)
     assert found.star_count == 6 and abs(bias(found, truth)) < 0.03
+
+
+def test_a_host_under_the_only_star_is_no_halo_and_a_halo_that_all_stars_share_is_one():
+    wide = ndimage.gaussian_filter(model(), 12)
+    hosted = focused([model() + 0.6 * wide])
+    assert hosted.star_count == 1
+    assert abs(bias(hosted, model())) < 2 * hosted.covariance.sum() ** 0.5 < 0.1
+    truth = 0.92 * model() + 0.08 * wide
+    assert abs(bias(focused([truth] * 9), truth)) < 0.02
 
 
 def test_one_nucleus_does_not_change_a_listed_psf_that_is_right():

@@ -69,8 +69,10 @@ def test_the_real_pair_with_no_settings_gives_its_supernova_and_not_its_star(tmp
         return passed[np.hypot(passed["x"] - x, passed["y"] - y) < radius]
 
     (supernova,) = near(289.7, 615.5, 1.6)
-    # Format 3's release gives these, once its errors are read at the source's own position.
-    assert supernova["snr"] >= 7.85 and supernova["flux"] / supernova["flux_err"] >= 7.66
+    # The listed PSFs are corrected, so these are what the telescope's model gives without them.
+    assert supernova["snr"] >= 7.3
+    assert supernova["flux"] == pytest.approx(15.6, abs=supernova["flux_err"])
+    assert supernova["flux_sys"] < 0.08 * supernova["flux"]
     assert len(near(278, 640, 10)) == 0
     assert supernova["reliability"] >= 0.9 and len(passed) <= 2 + 4
 
