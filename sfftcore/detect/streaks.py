@@ -12,6 +12,7 @@ RIDGES_IN_FWHM = np.array(
 TRAIL_ANGLES = 240  # So that the end of one direction lies under a FWHM from the next.
 TRAIL_IN_FWHM = np.arange(2, 32)
 TRAIL_NOISE = 0.4  # Sigmas: the level that noise reaches in the best of those directions.
+TWINKLE = 2  # A satellite tumbles, and its trail varies from nothing to twice its median.
 BATCH = 100
 
 
@@ -23,8 +24,9 @@ def ridge_height(flux: Array, error: Array, peaks: Array, fwhm: float) -> Array:
 
 
 def trail_level(significance: Array, peaks: Array, fwhm: float) -> Array:
-    """The median significance that a long line keeps on both sides of each peak, beyond what noise gives.
+    """The significance that a long line through each peak can give it.
 
+    That is `TWINKLE` times the median which the line keeps on both sides, beyond what noise gives.
     A trail that is too faint to see in one place shows in this, and a row of a few real sources does not.
     """
     levels = []
@@ -34,7 +36,7 @@ def trail_level(significance: Array, peaks: Array, fwhm: float) -> Array:
         medians -= np.median(medians, axis=1, keepdims=True)
         both_sides = np.minimum(medians, np.roll(medians, TRAIL_ANGLES // 2, axis=1))
         levels.append(both_sides.max(axis=1))
-    return np.concatenate(levels) - TRAIL_NOISE
+    return TWINKLE * (np.concatenate(levels) - TRAIL_NOISE)
 
 
 def _along(peaks: Array, angles: int, distances: Array) -> tuple[Array, Array]:

@@ -65,7 +65,8 @@ def update(points: Points, modes: Modes, prior: Array, amounts: Array) -> tuple[
         own[:, range(SMOOTH), range(SMOOTH)] += spreads**2
         normals, sides = _without_flux_and_position(normals, sides)
         if points.on_hosts:
-            own[:, HALOS, HALOS] += _host_light(normals, sides, common, modes)[:, None] ** 2
+            host = _host_light(normals, sides, common, modes)
+            own[:, HALOS, HALOS] += host[:, None] ** 2 / len(HALOS)
         widening = np.eye(COUNT) + normals @ own
         normals = np.linalg.solve(widening, normals)
         sides = np.linalg.solve(widening, sides[..., None])[..., 0]

@@ -133,7 +133,8 @@ def test_a_host_under_the_only_star_is_no_halo_and_a_halo_that_all_stars_share_i
     assert hosted.star_count == 1
     assert abs(bias(hosted, model())) < 2 * hosted.covariance.sum() ** 0.5 < 0.1
     truth = 0.92 * model() + 0.08 * wide
-    assert abs(bias(focused([truth] * 9), truth)) < 0.02
+    shared = focused([truth] * 9)
+    assert abs(bias(shared, truth)) < min(2 * shared.covariance.sum() ** 0.5, 0.08 / 2)
 
 
 def test_one_nucleus_does_not_change_a_listed_psf_that_is_right():
