@@ -6,6 +6,7 @@ A transient is very likely a point, and the subtraction has left nothing under i
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit
 
 from sfftcore import stats
 from sfftcore.detect import reliability
@@ -49,6 +50,8 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior | N
     table = features(scored, transients["x"], transients["y"])
     table["blur"] = 0  # Their shapes are what is asked.
     on_sky = reliability.own_reliability(table)
+    # A detector's defects are all alike. So those that may be defects together count as one source.
+    suspects = on_sky @ expit(table["defect"] / 2)
     # What the kernel leaves of a host is centred on its nucleus, and would pass for a halo.
     host, _ = aperture_light(pair.constant_light, transients, fitter.fwhm)
     sources = Sources(
@@ -56,7 +59,7 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior | N
         across(np.array([transients["x"], transients["y"]]), pair.shape),
         abs(transients["flux"] / transients["flux_err"]),
         galaxies=False,
-        on_sky=on_sky,
+        on_sky=on_sky / max(suspects, 1),
         host_error=HOST_ERROR * abs(host / transients["flux"]),
     )
     prior = without_transients(prior, transients, on_sky, pair.science, fitter.fwhm)

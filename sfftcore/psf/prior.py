@@ -42,14 +42,14 @@ def of_model(psf: Array, optics: Optics, pixel_arcsec: float) -> Prior:
     blur_error = np.hypot(SMEAR_ERROR / sigma**2 / 2, OWN_BLUR)
     halo_errors = SCATTERED_ERROR * model.scattered(optics) * modes.halo_losses
     errors = np.r_[blur_error, np.hypot(halo_errors, OWN_BLUR / 2)]
-    rival = Belief(0, SAMPLING_SPREAD, WHOLLY_WRONG if optics.telescope else RARE)
+    rival = _any_width(psf, WHOLLY_WRONG if optics.telescope else RARE)
     return Prior(np.diag(errors**2), own_blur(measure.aliasing(psf)), [rival])
 
 
 def of_file(psf: Array, modelled: Array | None) -> Prior:
     """A file is right, or else it is too sharp and the telescope's `modelled` PSF has the width."""
     covariance, scatter = prior_covariance(FILE_ERROR), own_blur(measure.aliasing(psf))
-    wrong = Belief(0, SAMPLING_SPREAD, WHOLLY_WRONG)
+    wrong = _any_width(psf, WHOLLY_WRONG)
     if modelled is None:
         return Prior(covariance, scatter, [wrong])
     modes = Modes(psf)
@@ -59,6 +59,12 @@ def of_file(psf: Array, modelled: Array | None) -> Prior:
     (width,) = width_of(fit_stamps(cores, 1.0, modes.on(cores.size)[0]).blur.clip(0))
     too_sharp = Belief(width, np.hypot(FILE_ERROR, width / 4), FILE_LACKS_BLUR)
     return Prior(covariance, scatter, [too_sharp, wrong])
+
+
+def _any_width(psf: Array, weight: float) -> Belief:
+    """That the PSF has quite another width. One that is undersampled keeps room for its pixel phases."""
+    least = min(np.log(LEAST_FWHM / measure.fwhm(psf)), -SAMPLING_SPREAD / 2)
+    return Belief(0, SAMPLING_SPREAD, weight, least)
 
 
 def of_unknown(psf: Array) -> Prior:

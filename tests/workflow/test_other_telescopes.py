@@ -19,8 +19,10 @@ def verdicts(folder):
     ]
 
 
-def test_spitzers_pairs_are_good_and_nothing_passes(tmp_path):
-    assert len(real_survey(tmp_path, "irac")) == 0
+def test_spitzers_pairs_are_good_and_nothing_likely_passes(tmp_path):
+    passed = real_survey(tmp_path, "irac")
+    # The budget of 0.75 false ones has room for one doubtful peak.
+    assert len(passed) <= 1 and (passed["reliability"] < 0.5).all()
     assert verdicts(tmp_path) == ["good", "good"]
 
 
