@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from sfftcore import sliding, stats
 from sfftcore.detect.repeats import repeat_evidence
 from sfftcore.detect.score import Templates
-from sfftcore.detect.shapes import shape_tests
+from sfftcore.detect.shapes import allowed_blur, shape_tests
 from sfftcore.detect.streaks import ridge_height, trail_level
 from sfftcore.detect.wings import wing_profiles
 from sfftcore.image import DQ, Array, Frame, Pair
@@ -86,7 +86,7 @@ def features(scored: Scored, x: Array, y: Array) -> Array:
     size = np.maximum(abs(chosen["flux"]), sigma)
     result["snr"] = chosen["flux"] / sigma
     departure = np.linalg.norm(chosen["shape"], axis=1) / size
-    allowed = 2 * np.hypot(fitter.blur_error, fitter.scatter)
+    allowed = allowed_blur(fitter)
     result["blur"] = np.sqrt((departure**2 - allowed**2).clip(0)) / (1 + 10 * fitter.aliasing)
     flux, error = (_near(each, x, y, 2 * fitter.fwhm) for each in (scored.flux, scored.flux_error))
     troughs = -np.sign(chosen["flux"])[:, None] * flux - 2 * np.fmax(error, sigma[:, None])

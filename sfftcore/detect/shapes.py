@@ -17,6 +17,8 @@ from sfftcore.fourier import (
 from sfftcore.image import Array
 from sfftcore.psf import measure
 from sfftcore.psf.modes import blur_of
+from sfftcore.psf.pointfit import PointFitter
+from sfftcore.psf.prior import own_blur
 
 RADIUS_IN_FWHM = 9
 SHARP_IN_FWHM, BROAD_IN_FWHM = 0.55, 2  # A small cosmic ray, and the blur of a snowball.
@@ -96,6 +98,15 @@ def shape_tests(
     return sharper, broader, chi2 / (near.sum() + forgiven), misfit
 
 
+def allowed_blur(fitter: PointFitter) -> float:
+    """Two sigmas of the true PSF's blur at a place: from its posterior, and from how the stars differ.
+
+    What their pixel phases give is left out, since `aliasing` allows for that.
+    """
+    across_frame = max(fitter.scatter**2 - own_blur(fitter.aliasing) ** 2, 0)
+    return 2 * float(np.sqrt(fitter.blur_error**2 + across_frame))
+
+
 def _rivals(psf: Array, templates: Templates, drops: Array) -> Array:
     """Transfer functions: the PSF, the sharpest that it may be, a blob, and each epoch's defects."""
     size, fwhm = len(psf), templates.fitter.fwhm
@@ -107,7 +118,7 @@ def _rivals(psf: Array, templates: Templates, drops: Array) -> Array:
     def box(side: float) -> Array:
         return np.sinc(side * kx / (2 * np.pi)) * np.sinc(side * ky / (2 * np.pi))
 
-    sharpening = blur_of(-2 * np.hypot(templates.fitter.blur_error, templates.fitter.scatter))
+    sharpening = blur_of(-allowed_blur(templates.fitter))
     narrow = psf * np.exp(-sharpening * templates.fitter.modes.on(size)[0])
     rivals = [psf, narrow, psf * gaussian(BROAD_IN_FWHM), gaussian(SHARP_IN_FWHM)]
     for stamp, drop in zip(templates.pixels, np.where(drops, drops, 1), strict=True):

@@ -50,8 +50,10 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior | N
     table = features(scored, transients["x"], transients["y"])
     table["blur"] = 0  # Their shapes are what is asked.
     on_sky = reliability.own_reliability(table)
-    # A detector's defects are all alike. So those that may be defects together count as one source.
+    # A detector's defects are all alike, and would pile up as points do. So the more sources there are
+    # that a defect fits as well, the less they count, even together.
     suspects = on_sky @ expit(table["defect"] / 2)
+    on_sky /= max(suspects, 1) ** 2
     # What the kernel leaves of a host is centred on its nucleus, and would pass for a halo.
     host, _ = aperture_light(pair.constant_light, transients, fitter.fwhm)
     sources = Sources(
@@ -59,7 +61,7 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior | N
         across(np.array([transients["x"], transients["y"]]), pair.shape),
         abs(transients["flux"] / transients["flux_err"]),
         galaxies=False,
-        on_sky=on_sky / max(suspects, 1),
+        on_sky=on_sky,
         host_error=HOST_ERROR * abs(host / transients["flux"]),
     )
     prior = without_transients(prior, transients, on_sky, pair.science, fitter.fwhm)
