@@ -86,7 +86,7 @@ def features(scored: Scored, x: Array, y: Array) -> Array:
     size = np.maximum(abs(chosen["flux"]), sigma)
     result["snr"] = chosen["flux"] / sigma
     departure = np.linalg.norm(chosen["shape"], axis=1) / size
-    allowed = allowed_blur(fitter)
+    allowed = allowed_blur(fitter) / 2  # One sigma, since the fit has shrunk the shape already.
     result["blur"] = np.sqrt((departure**2 - allowed**2).clip(0)) / (1 + 10 * fitter.aliasing)
     flux, error = (_near(each, x, y, 2 * fitter.fwhm) for each in (scored.flux, scored.flux_error))
     troughs = -np.sign(chosen["flux"])[:, None] * flux - 2 * np.fmax(error, sigma[:, None])

@@ -95,8 +95,8 @@ def evidence(features: Array, sigma: Array, confirmed: Array | float) -> dict[st
     return {
         **{name: known[name] for name in plain},
         **{name: known[name].clip(-20, 20) for name in ("defect", "broad", "repeats")},
-        # Dithers that do not repeat it speak against a defect of the detector.
-        "alone": (-known["repeats"]).clip(0, 4),
+        # Dithers that do not repeat it speak against a defect of the detector, though not a cosmic ray.
+        "alone": (-known["repeats"]).clip(0, 1),
         "one": np.ones(len(features)),
         "noise": np.log(noise * height**2 / (3 * REAL_DENSITY)),
         "strength": np.log(np.maximum(abs(sigma), 3) / 5),
