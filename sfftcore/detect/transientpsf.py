@@ -6,7 +6,6 @@ A transient is very likely a point, and the subtraction has left nothing under i
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit
 
 from sfftcore import stats
 from sfftcore.detect import reliability
@@ -51,8 +50,8 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior | N
     table["blur"] = 0  # Their shapes are what is asked.
     on_sky = reliability.own_reliability(table)
     # A detector's defects are all alike, and would pile up as points do. So the more sources there are
-    # that a defect fits as well, the less they count, even together.
-    suspects = on_sky @ expit(table["defect"] / 2)
+    # that a defect fits better, the less they count, even together.
+    suspects = on_sky @ table["defect"].clip(0, 1)
     on_sky /= max(suspects, 1) ** 2
     # What the kernel leaves of a host is centred on its nucleus, and would pass for a halo.
     host, _ = aperture_light(pair.constant_light, transients, fitter.fwhm)
