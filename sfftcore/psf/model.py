@@ -79,7 +79,7 @@ def diffraction(optics: Optics) -> tuple[Array, float]:
     diameter, turn = optics.camera.mirror_m, np.radians(optics.camera.pupil_deg)
     meters = np.linspace(-0.5, 0.5, PUPIL_SAMPLES) * PUPIL_WIDTH * diameter
     across = (meters + 1j * meters[:, None]) * np.exp(-1j * turn)
-    draw = _hst_pupil if optics.is_hst else _jwst_pupil
+    draw = _hst_pupil if optics.is_hst else jwst_pupil
     pupil = draw(across.real, across.imag, meters[1] - meters[0]).astype(np.complex64)
     center_m = optics.wavelength_um * METRE_PER_UM
     scale = center_m / diameter / SAMPLES_PER_BEAM
@@ -123,7 +123,7 @@ def _soft(distance: Array, step: float) -> Array:
     return np.clip(distance / step + 0.5, 0, 1)
 
 
-def _jwst_pupil(x: Array, y: Array, step: float) -> Array:
+def jwst_pupil(x: Array, y: Array, step: float) -> Array:
     """Eighteen hexagons, flat side up, behind three struts of which one lies along y."""
     normals = [(np.cos(a), np.sin(a)) for a in np.radians([30, 90, 150])]
     pitch = SEGMENT_M + GAP_M

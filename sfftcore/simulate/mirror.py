@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfftcore.image import Array
+from sfftcore.psf.model import jwst_pupil
 
 OVERSAMPLING = 2
 BAND = (0.92, 0.97, 1.03, 1.08)
@@ -42,11 +43,13 @@ def hexagon_psf(
     radius: int = 96,
     defocus_waves: float = 0.0,
     drift: Ripples | None = None,
+    segmented: bool = False,
 ) -> Array:
     """A PSF, `OVERSAMPLING` samples to a pixel, turned counter-clockwise by the angle.
 
     The `drift` is one visit's own error of the wavefront, and turns with the mirror. The PSF sums to a
-    little under 1: the rest of the light falls outside the stamp.
+    little under 1: the rest of the light falls outside the stamp. A `segmented` mirror has JWST's
+    gaps and struts, for images whose PSF the pipeline must model.
     """
     meters = np.linspace(-3.6, 3.6, 256)
     u, v = np.meshgrid(meters, meters)
@@ -54,9 +57,14 @@ def hexagon_psf(
     reach = np.max([np.abs(u * np.cos(turn) + v * np.sin(turn)) for turn in turns], axis=0)
     step = meters[1] - meters[0]
     mirror = np.clip(np.minimum(MIRROR_M / 2 - reach, reach - 0.65) / step + 0.5, 0, 1)
-    wave = mirror * np.exp(2j * np.pi * defocus_waves * (u**2 + v**2) / (MIRROR_M / 2) ** 2)
     on_mirror = (u + 1j * v) * np.exp(-1j * np.radians(angle_deg))
     roughness = ROUGHNESS.at(on_mirror) + (drift.at(on_mirror) if drift else 0)
+    if segmented:
+        mirror = jwst_pupil(on_mirror.real, on_mirror.imag, step)
+        # Guiding takes out the wavefront's tilt, which would move every source and turn with the roll.
+        for axis in u, v:
+            roughness = roughness - axis * (mirror * axis * roughness).sum() / (mirror * axis**2).sum()
+    wave = mirror * np.exp(2j * np.pi * defocus_waves * (u**2 + v**2) / (MIRROR_M / 2) ** 2)
     samples = np.arange(-radius * OVERSAMPLING, radius * OVERSAMPLING + 1)
     radians = np.radians(samples * pixel_arcsec / OVERSAMPLING / 3600)
     image = np.zeros((len(samples),) * 2)

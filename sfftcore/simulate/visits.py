@@ -54,7 +54,7 @@ def write_visits(folder: Path, seed: int = 0) -> tuple[Path, dict[str, Exposure]
         if all(np.hypot(each.east - o.east, each.north - o.north) > 0.7 for o in STARS + TRANSIENTS)
     ]
     for visit, (epoch, (date, roll, level)) in enumerate(VISITS.items(), start=1):
-        psf = hexagon_psf(2.0, detectors.NRCB3.pixel_arcsec, 0, radius=60)
+        psf = hexagon_psf(2.0, detectors.NRCB3.pixel_arcsec, 0, radius=60, segmented=True)
         for number, (v2, v3) in enumerate(DITHERS_ARCSEC, start=1):
             pointing = Pointing(*CENTER, roll, Pointing.v2 + v2, Pointing.v3 + v3)
             slip = (

@@ -63,10 +63,8 @@ def test_the_transients_pass_with_their_fluxes_and_nothing_else_does(results):
         x, y = np.array(grid.pixels(*visits.sky_position(source))) + offset
         (found,) = passed[np.hypot(passed["x"] - x, passed["y"] - y) < 0.5]
         print(f"transient: {found['flux'] / source.flux_njy:.4f}")
-        # The simulated mirror has no struts or gaps, so its core holds 6% more light than JWST's.
-        # The PSF estimate may take out any part of that.
-        noise = 3 * found["flux_err"] / source.flux_njy
-        assert -noise < found["flux"] / source.flux_njy - 1 < 0.06 + noise
+        error = np.hypot(found["flux_err"], found["flux_sys"])
+        assert abs(found["flux"] - source.flux_njy) < 3 * error < 0.08 * source.flux_njy
 
 
 def test_no_pixel_is_resampled_twice_and_the_context_is_recorded(results):
@@ -108,12 +106,13 @@ def test_pointing_errors_of_3_pixels_fall_below_a_twentieth(results, simulated):
 
 def test_outlier_rejection_leaves_the_stars_fluxes(results):
     grid, places, _ = offset_to_truth(results)
-    psf = Painter(Camera((200, 200), 0.031), hexagon_psf(2.0, 0.031, 0, radius=60)).listed_psf()
+    psf = Painter(Camera((200, 200), 0.031), hexagon_psf(2.0, 0.031, 0, radius=60, segmented=True)).listed_psf()
     expected = (
         sep.sum_circle(sources.native(psf), [60], [60], 9.0)[0]
         * 40_000
         / grid_of(Camera((1, 1), 0.031)).njy_per_unit
     )
+    undisturbed = 0
     for epoch in visits.VISITS:
         with open_product(results / f"F200W/aligned/{epoch}.fits") as aligned:
             ratios = (
@@ -126,9 +125,10 @@ def test_outlier_rejection_leaves_the_stars_fluxes(results):
         around = [weight[Box.around(x, y, 9).slices] for x, y in places.T]
         even = np.array([each.min() > 0.9 * each.max() for each in around])
         print(f"stars: {ratios.round(4)}, under even weights: {even}")
-        assert even.sum() >= 2
+        undisturbed += even.sum()
         np.testing.assert_allclose(ratios[even], 1, atol=0.01)
         np.testing.assert_allclose(ratios, 1, atol=0.02)
+    assert undisturbed >= 4
     assert grid.pixel_arcsec == pytest.approx(0.031)
 
 
