@@ -86,7 +86,7 @@ def align(
         psf_error=float(np.sqrt(psf.covariance.sum())),
         psf_wing_error=psf.wing_error,
         psf_covariance=psf.covariance.tolist(),
-        psf_prior=psf.prior.covariance.tolist(),
+        psf_prior=psf.prior_covariance.tolist(),
         psf_sources=psf.stars.round(2).tolist(),
         psf_scatter=psf.scatter,
         psf_aliasing=psf.aliasing,

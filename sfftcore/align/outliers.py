@@ -14,10 +14,8 @@ from sfftcore import sliding, sources, stats
 from sfftcore.image import Array
 
 SIGMAS, TOLERANCE = 5, 1
-SMOOTHING, SURROUNDINGS = (
-    1,
-    15,
-)  # Pixels: the detail is a Gaussian of this sigma, less a box of this side.
+# Pixels: the detail is a Gaussian of this sigma, less a box of this side.
+SMOOTHING, SURROUNDINGS = 1, 15
 NEARBY = 5  # The side of the box in which a source is spared, and by which an outlier is grown.
 BRIGHT_SIGMA = 20  # A source that shows the gain.
 MARGIN = SURROUNDINGS + NEARBY  # Pixels around a block that decide what happens in it.
@@ -47,10 +45,8 @@ def _detail(image: Array) -> Array:
     known = np.isfinite(image)
     if not known.any():
         return image
-    filled, share = (
-        np.where(known, image - np.median(stats.sample(image)), 0),
-        known.astype(np.float32),
-    )
+    filled = np.where(known, image - np.median(stats.sample(image)), 0)
+    share = known.astype(np.float32)
     with np.errstate(invalid="ignore"):
         fine = sliding.gaussian(filled, SMOOTHING) / sliding.gaussian(share, SMOOTHING)
         level = sliding.mean(filled, SURROUNDINGS) / sliding.mean(share, SURROUNDINGS)

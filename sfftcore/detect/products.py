@@ -41,8 +41,8 @@ class Subtracted:
     @cached_property
     def fitter(self) -> PointFitter:
         response, record = self.difference.plane("RESPONSE").astype(float), self.record
-        doubts = record.psf_scatter, record.psf_aliasing, record.psf_blur_error
-        return PointFitter(self.difference.psf, response, *doubts)
+        psf_errors = record.psf_scatter, record.psf_aliasing, record.psf_blur_error
+        return PointFitter(self.difference.psf, response, *psf_errors)
 
     @property
     def fwhm(self) -> float:

@@ -127,7 +127,10 @@ def own_flags(features: Array) -> Array:
 
 def own_reliability(features: Array) -> Array:
     """Each peak's reliability by its own features, before the field's others are counted."""
-    odds = log_odds(evidence(features, features["snr"], 0))
+    return _reliability(log_odds(evidence(features, features["snr"], 0)))
+
+
+def _reliability(odds: Array) -> Array:
     return special.expit(-special.logsumexp(odds, axis=0))
 
 
@@ -170,7 +173,7 @@ def assess(
     """Each candidate's reliability and flags. The `vetoes` are flags from outside the features."""
     measures = evidence(features, sigma / searched.tail_sigma, confirmed)
     odds = log_odds(measures) + company(measures, searched)
-    reliability = special.expit(-special.logsumexp(odds, axis=0)).round(4)
+    reliability = _reliability(odds).round(4)
     reliability[vetoes & REFUTED > 0] = 0
     flags = flags_of(odds) | vetoes
     if settings.min_reliability == "auto":

@@ -16,7 +16,7 @@ from sfftcore.fourier import (
 )
 from sfftcore.image import Array
 from sfftcore.psf import measure
-from sfftcore.psf.modes import blur_of
+from sfftcore.psf.modes import BLUR, blur_of
 from sfftcore.psf.pointfit import PointFitter
 from sfftcore.psf.prior import own_blur
 
@@ -119,7 +119,7 @@ def _rivals(psf: Array, templates: Templates, drops: Array) -> Array:
         return np.sinc(side * kx / (2 * np.pi)) * np.sinc(side * ky / (2 * np.pi))
 
     sharpening = blur_of(-allowed_blur(templates.fitter))
-    narrow = psf * np.exp(-sharpening * templates.fitter.modes.on(size)[0])
+    narrow = psf * np.exp(-sharpening * templates.fitter.modes.on(size)[BLUR])
     rivals = [psf, narrow, psf * gaussian(BROAD_IN_FWHM), gaussian(SHARP_IN_FWHM)]
     for stamp, drop in zip(templates.pixels, np.where(drops, drops, 1), strict=True):
         pixel = transfer(stamp, size, backend.cpu())

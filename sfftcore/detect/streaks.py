@@ -6,9 +6,8 @@ from sfftcore import stats
 from sfftcore.image import Array
 
 RIDGE_ANGLES = 36
-RIDGES_IN_FWHM = np.array(
-    [[-2.5, -1.5, 1.5, 2.5], [1.5, 3, 5, 7.5]]
-)  # Through the peak, and from it.
+# Where a ridge is sampled: one through the peak, and one that starts from it.
+RIDGES_IN_FWHM = np.array([[-2.5, -1.5, 1.5, 2.5], [1.5, 3, 5, 7.5]])
 TRAIL_ANGLES = 240  # So that the end of one direction lies under a FWHM from the next.
 TRAIL_IN_FWHM = np.arange(2, 32)
 TRAIL_NOISE = 0.4  # Sigmas: the level that noise reaches in the best of those directions.

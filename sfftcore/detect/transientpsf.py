@@ -15,6 +15,7 @@ from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.image import Array, Frame
 from sfftcore.psf import measure
 from sfftcore.psf.aperture import HOST_ERROR, aperture_light
+from sfftcore.psf.modes import BLUR
 from sfftcore.psf.pointfit import MARGIN_IN_FWHM, PointFitter, painted
 from sfftcore.psf.posterior import MAX_SOURCES, Posterior, Prior, Sources, posterior
 from sfftcore.psf.refine import prior_covariance
@@ -33,7 +34,7 @@ def epoch_prior(subtraction: Subtraction, fitter: PointFitter) -> Prior:
     core = measure.core(fitter.psf, len(kernel))
     psf, gain = (abs(np.fft.fft2(each, core.shape)) for each in (core, kernel))
     lost = 1 - np.average(gain, weights=psf**2) / gain[0, 0]
-    covariance[0, 0] += (lost / 2) ** 2
+    covariance[BLUR, BLUR] += (lost / 2) ** 2
     return Prior(covariance, fitter.scatter)
 
 
@@ -59,9 +60,9 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior | N
         _stamps(image, transients, scored.sources, fitter),
         across(np.array([transients["x"], transients["y"]]), pair.shape),
         abs(transients["flux"] / transients["flux_err"]),
-        galaxies=False,
         on_sky=on_sky,
         host_error=HOST_ERROR * abs(host / transients["flux"]),
+        galaxies=False,
     )
     prior = without_transients(prior, transients, on_sky, pair.science, fitter.fwhm)
     return posterior(sources, fitter.modes, prior)
@@ -73,8 +74,8 @@ def _isolated(sources: Array, fwhm: float) -> Array:
     ranked = np.argsort(-significance)[:MAX_SOURCES]
     chosen = sources[ranked[significance[ranked] > MIN_SIGMA]]
     near = distances(chosen, sources) < MARGIN_IN_FWHM * fwhm
-    rivals = abs(sources["flux"]) > HOST_ERROR * abs(chosen["flux"])[:, None]
-    return chosen[(near & rivals).sum(axis=1) == 1]
+    comparable = abs(sources["flux"]) > HOST_ERROR * abs(chosen["flux"])[:, None]
+    return chosen[(near & comparable).sum(axis=1) == 1]
 
 
 def _stamps(image: Array, transients: Array, sources: Array, fitter: PointFitter) -> Stamps:

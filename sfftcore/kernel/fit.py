@@ -36,20 +36,6 @@ def fit_kernel(
 
     Those are without their levels, and the kernel's background is for the images as they are.
     """
-    fit = _fit_levelled(pair, convolved, mask, settings, guidance, backend)
-    model, extra = fit.kernel.model, fit.kernel.extra.copy()
-    extra[model.scale_terms :] += pair.offset(fit.scale) * model.background.one
-    return replace(fit, kernel=replace(fit.kernel, extra=extra))
-
-
-def _fit_levelled(
-    pair: Pair,
-    convolved: tuple[Array, Array],
-    mask: Array,
-    settings: KernelSettings,
-    guidance: Guidance,
-    backend: Backend,
-) -> Fit:
     fwhm = max(measure.fwhm(frame.psf) for frame in (pair.reference, pair.science))
     box = guidance.box or Box.of(pair.shape)
     settings = kernel_options(settings, pair.science.pixel_arcsec, fwhm, box)
@@ -58,19 +44,26 @@ def _fit_levelled(
     identity = Kernel.identity(Model.constant(int(settings.half_width), pair.shape))
     fit = Fit(identity, filters, count, count < FEW_SOURCES)
     if settings.form == "none" or not count:
-        return fit
+        return _with_levels(fit, pair)
     model = Model.of(settings, pair.shape)
     if settings.objective == "paper":
         weights = guidance.penalty_weights
         fit = fit_paper(fit, model, pair, convolved, mask, weights, settings, backend)
-        return _described(fit, mask, fwhm)
+        return _with_levels(_described(fit, mask, fwhm), pair)
     filters = filters.whitened(pair, backend)
     fit = replace(fit, kernel=Kernel.identity(model), filters=filters)
     with one_blas_thread():
         scene = scene_of(pair, filters, mask, max(PARAMETERS.reach, model.half_width), backend)
         fit = fit_whitened(fit, scene, model, settings)
     fit = replace(fit, kernel=_with_background(fit.kernel, convolved, pair.valid))
-    return _described(fit, mask, fwhm)
+    return _with_levels(_described(fit, mask, fwhm), pair)
+
+
+def _with_levels(fit: Fit, pair: Pair) -> Fit:
+    """The fit with what the epochs' levels add to its background."""
+    model, extra = fit.kernel.model, fit.kernel.extra.copy()
+    extra[model.scale_terms :] += pair.offset(fit.scale) * model.background.one
+    return replace(fit, kernel=replace(fit.kernel, extra=extra))
 
 
 def _described(fit: Fit, mask: Array, fwhm: float) -> Fit:

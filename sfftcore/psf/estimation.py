@@ -18,6 +18,8 @@ from sfftcore.settings import PsfSettings
 
 MIN_STARS = 3  # So many give a PSF without a model.
 NOTABLE = 0.02  # An error that would show in a published flux.
+# What an epoch of several images takes as their weighted mean.
+AVERAGED = "enclosed", "covariance", "prior_covariance", "scatter", "wing_error", "aliasing"
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,8 @@ class ImagePsf:
     psfs: PsfMap
     source: str
     enclosed: float  # The share of a point source's flux that the stamp holds.
-    prior: Prior
     covariance: Array  # Of the blur and the halos. Transients can lower it.
+    prior_covariance: Array  # The same before the image's sources were seen.
     scatter: float  # Of one source's own blur.
     wing_error: float  # Of a flux, from the far halo, which few sources can show.
     aliasing: float
@@ -69,16 +71,22 @@ def estimate_psf(
     """`image` has no sky, `catalog` holds its sources, and `context` is as for `starting_psfs`."""
     built = build.starting_psfs(listed, metadata, context)
     if built is None:
-        start = _for_unknown_telescope(image, metadata, catalog)
+        built = _moffat_for(image, metadata, catalog)
+        psf_prior = prior.of_unknown(built.psfs.mean)
+        start = replace(_before_sources(built, psf_prior), wing_error=prior.UNKNOWN_WINGS)
     elif listed:
-        start = _as_listed(built, listed, metadata, context, settings)
+        modelled = build.starting_psfs(None, metadata, context) if settings.refine else None
+        psf_prior = prior.of_file(built.psfs.mean, modelled.psfs.mean if modelled else None)
+        start = _before_sources(built, psf_prior)
+        if not settings.extrapolate:
+            start = _not_extrapolated(start, listed, metadata)
     else:
-        known = prior.of_model(built.psfs.mean, metadata.optics, metadata.grid.pixel_arcsec)
-        start = _before_sources(built, known)
+        psf_prior = prior.of_model(built.psfs.mean, metadata.optics, metadata.grid.pixel_arcsec)
+        start = _before_sources(built, psf_prior)
     if not (settings.refine if listed else settings.source != "model"):
         return start
 
-    result = _updated(start, image, catalog)
+    result = _updated(start, psf_prior, image, catalog)
     if not listed and settings.source == "stars" and result.star_count < MIN_STARS:
         raise InputError(
             f'"{metadata.name}" has fewer than {MIN_STARS} clean stars to build a PSF from. '
@@ -95,30 +103,32 @@ def estimate_psf(
     if not start.source and result.star_count < MIN_STARS:
         warnings.append(
             f'"{metadata.name}" has no PSF model and too few stars, so its sources only bound the '
-            "PSF's width. Fluxes are as uncertain as flux_sys says; list a psf to mend that."
+            "PSF's width. Bright transients measure it too. If flux_sys stays large, list a psf."
         )
     return replace(result, source=result.source or "compact sources", warnings=warnings)
 
 
-def _before_sources(built: build.Start, known: Prior) -> ImagePsf:
-    psfs, source, enclosed = built.psfs, built.origin, built.enclosed
-    wing_error, aliasing = prior.wing_error(psfs.mean, enclosed), measure.aliasing(psfs.mean)
+def _before_sources(built: build.Start, psf_prior: Prior) -> ImagePsf:
     return ImagePsf(
-        psfs,
-        source,
-        enclosed,
-        known,
-        known.covariance,
-        known.scatter,
-        wing_error,
-        aliasing,
-        [],
-        np.zeros((0, 3)),
+        built.psfs,
+        built.origin,
+        built.enclosed,
+        covariance=psf_prior.covariance,
+        prior_covariance=psf_prior.whole_covariance,
+        scatter=psf_prior.scatter,
+        wing_error=prior.wing_error(built.psfs.mean, built.enclosed),
+        aliasing=measure.aliasing(built.psfs.mean),
+        warnings=[],
+        stars=np.zeros((0, 3)),
     )
 
 
-def _for_unknown_telescope(image: Sectioned, metadata: Description, catalog: Array) -> ImagePsf:
-    """A Moffat profile. The modes change a PSF only a little, so it starts at the likeliest width."""
+def _moffat_for(image: Sectioned, metadata: Description, catalog: Array) -> build.Start:
+    """The start for an unknown telescope.
+
+    The modes change a PSF only a little, so it has the likeliest width already. It is only the yardstick
+    of the sources' widths: `prior.of_unknown` is in pixels, and the same for any yardstick.
+    """
     if not len(catalog):
         raise InputError(
             f'"{metadata.name}" has no source to estimate a PSF from, and its telescope has no '
@@ -127,27 +137,15 @@ def _for_unknown_telescope(image: Sectioned, metadata: Description, catalog: Arr
     fwhm = 2 * stars.smallest_radius(catalog)
     rough = prior.moffat(fwhm)
     sources, _ = stars.compact_sources(image, catalog, PsfMap.constant(rough))
-    modes, known = Modes(rough), prior.of_unknown(rough)
-    locus = locus_of(measure_widths(sources, modes, known), sources, modes, known)
+    modes, psf_prior = Modes(rough), prior.of_unknown(rough)
+    widths = measure_widths(sources, modes, psf_prior)
+    locus = locus_of(widths, sources, modes, psf_prior)
     psf = prior.moffat(fwhm * np.exp(locus.mean))
-    built = build.Start(PsfMap.constant(psf), "", measure.enclosed_fraction(psf))
-    start = _before_sources(built, prior.of_unknown(psf))
-    return replace(start, wing_error=prior.UNKNOWN_WINGS)
+    return build.Start(PsfMap.constant(psf), "", measure.enclosed_fraction(psf))
 
 
-def _as_listed(
-    built: build.Start,
-    listed: build.Listed,
-    metadata: Description,
-    context: Array | None,
-    settings: PsfSettings,
-) -> ImagePsf:
-    modelled = build.starting_psfs(None, metadata, context) if settings.refine else None
-    start = _before_sources(
-        built, prior.of_file(built.psfs.mean, modelled.psfs.mean if modelled else None)
-    )
-    if settings.extrapolate:
-        return start
+def _not_extrapolated(start: ImagePsf, listed: build.Listed, metadata: Description) -> ImagePsf:
+    """A listed PSF that holds the share of the light which its sum tells, or else all of it."""
     if stated := _stated_share(listed, metadata):
         return replace(start, enclosed=stated)
     outside = 1 - start.enclosed
@@ -161,18 +159,20 @@ def _as_listed(
     )
 
 
-def _updated(start: ImagePsf, image: Sectioned, catalog: Array) -> ImagePsf:
+def _updated(start: ImagePsf, psf_prior: Prior, image: Sectioned, catalog: Array) -> ImagePsf:
     """The `start` with the modes that the image's sources show, and with its stars' stacked residuals."""
     modes = Modes(start.psfs.mean)
     sources, rows = stars.compact_sources(image, catalog, start.psfs)
-    found = posterior(sources, modes, start.prior)
-    stamps = modes.applied(start.psfs.stamps, found.amounts)
+    estimate = posterior(sources, modes, psf_prior)
+    stamps = modes.applied(start.psfs.stamps, estimate.amounts)
     kept = replace(start.psfs, stamps=stamps).mean.sum()  # A halo takes light off the stamp.
-    used = found.used
+    used = estimate.used
     if len(used):
         spectra = sources.stamps[used].spectra()
         error = np.sqrt(start.covariance.sum())
-        patch = refine.stacked_residuals(spectra, found.chances[used], modes, found.amounts, error)
+        patch = refine.stacked_residuals(
+            spectra, estimate.chances[used], modes, estimate.amounts, error
+        )
         for stamp in stamps[stamps.sum(axis=(1, 2)) > 0.5]:  # The others are changes, of zero sum.
             add_stamp(stamp, patch, Box.around(len(stamp) // 2, len(stamp) // 2, len(patch) // 2))
     psfs = replace(start.psfs, stamps=stamps)
@@ -180,10 +180,10 @@ def _updated(start: ImagePsf, image: Sectioned, catalog: Array) -> ImagePsf:
         start,
         psfs=replace(psfs, stamps=stamps / psfs.mean.sum()),
         enclosed=min(start.enclosed * kept, 1),
-        covariance=found.covariance,
-        scatter=found.scatter,
+        covariance=estimate.covariance,
+        scatter=estimate.scatter,
         aliasing=measure.aliasing(psfs.mean),
-        stars=np.column_stack([rows["x"], rows["y"], found.chances])[used],
+        stars=np.column_stack([rows["x"], rows["y"], estimate.chances])[used],
     )
     count = result.star_count
     names = start.source, f"{count} star{'s' * (count > 1)}" * (count > 0)
@@ -208,12 +208,11 @@ def combined(parts: list[ImagePsf], shares: Array) -> ImagePsf:
     weights = [part.psfs.weights * share for part, share in zip(parts, shares, strict=True)]
     means: dict[str, Any] = {
         key: np.average([getattr(part, key) for part in parts], 0, shares.mean(axis=(1, 2)))
-        for key in ("enclosed", "covariance", "scatter", "wing_error", "aliasing")
+        for key in AVERAGED
     }
     return ImagePsf(
         PsfMap(np.array(stamps), np.concatenate(weights)).compressed(),
         "; ".join(dict.fromkeys(part.source for part in parts)),
-        prior=parts[0].prior,
         stars=np.concatenate([part.stars for part in parts]),
         warnings=[text for part in parts for text in part.warnings],
         **means,

@@ -2,12 +2,13 @@
 
 A width here is the logarithm of a source's size over that of the PSF which it was fitted with. All points
 share one width, the locus L. Every other source has a size of its own, so it only shows that L is smaller.
-For a source of width u, the likelihood is
+For a source of width u, with the normal density N and its integral Phi, the likelihood is
 
-    credence x [share x N(u - L, sigma) / others(u) + (1 - share) x Phi((u - L) / sigma)] + 1 - credence
+    informative x [share x N(u - L, sigma) / others(u) + (1 - share) x Phi((u - L) / sigma)]
+        + (1 - informative)
 
 `share` is that of the points among the sources. `others` is how densely extended sources lie at u: their
-sizes are spread smoothly, so only a pile that is as narrow as `sigma` speaks for points. `credence` is
+sizes are spread smoothly, so only a pile that is as narrow as `sigma` speaks for points. `informative` is
 the chance that the source is on the sky and has the shape of a blurred PSF. Without that it says nothing.
 """
 
@@ -32,11 +33,11 @@ UNSEEN_SOURCES = 10
 
 @dataclass(frozen=True)
 class Widths:
-    """Of each source."""
+    """One value for each source."""
 
     width: Array
     error: Array
-    credence: Array
+    informative: Array
     significance: Array
 
     def less(self, trend: Array) -> "Widths":
@@ -44,8 +45,8 @@ class Widths:
 
 
 @dataclass(frozen=True)
-class Belief:
-    """One part of the prior on the locus: Student's t, of this centre and standard deviation."""
+class WidthPrior:
+    """One term of the prior on the locus: Student's t, of this centre and standard deviation."""
 
     centre: float
     sigma: float
@@ -60,7 +61,7 @@ class Belief:
 
 @dataclass(frozen=True)
 class Branch:
-    """The locus under one account of the sources, and the chance of that account."""
+    """The locus under one hypothesis about the sources, and the chance of that hypothesis."""
 
     chance: float
     mean: float
@@ -71,7 +72,8 @@ class Branch:
         """From its part of the posterior at the `LOCI`."""
         weights = posterior + stats.TINY
         mean = np.average(LOCI, weights=weights)
-        return cls(weights.sum(), mean, np.average((LOCI - mean) ** 2, weights=weights))
+        variance = np.average((LOCI - mean) ** 2, weights=weights)
+        return cls(weights.sum(), mean, variance)
 
 
 @dataclass(frozen=True)
@@ -82,38 +84,53 @@ class Locus:
 
     @property
     def mean(self) -> float:
-        return sum(each.chance * each.mean for each in (self.points, self.rest))
+        return sum(branch.chance * branch.mean for branch in (self.points, self.rest))
 
 
 def find_locus(
-    widths: Widths, scatter: float, prior: Sequence[Belief], shares: Sequence[float]
+    widths: Widths, scatter: float, prior: Sequence[WidthPrior], shares: Sequence[float]
 ) -> Locus:
-    """The posterior, if points have this `scatter`. Each of the `shares` is as likely as the others."""
-    width, credence, sigma = widths.width, widths.credence, np.hypot(widths.error, scatter)
-    others = _others(widths, sigma)
-    deviation = (width - LOCI[:, None]) / sigma  # [locus, source]
-    share = np.reshape(shares, (-1, 1, 1))
-    as_point = credence * share * norm.pdf(deviation) / sigma / others
-    as_other = credence * (1 - share) * ndtr(deviation) + 1 - credence
-    likelihood = as_point + as_other
+    """The posterior of the locus, on the grid of `LOCI`.
 
-    support = np.log(likelihood).sum(axis=-1) + np.log(sum(each.density(LOCI) for each in prior))
-    posterior = np.exp(support - support.max())  # [share, locus]
+    Parameters
+    ----------
+    scatter
+        The sigma of the points' true widths about the locus.
+    prior
+        The terms whose sum is the prior.
+    shares
+        What the share of points may be. Each value is as likely as the others.
+    """
+    informative = widths.informative
+    sigma = np.hypot(widths.error, scatter)
+    deviation = (widths.width - LOCI[:, None]) / sigma  # [locus, source]
+    share = np.reshape(shares, (-1, 1, 1))
+    as_point = informative * share * norm.pdf(deviation) / sigma / _others(widths, sigma)
+    as_other = informative * (1 - share) * ndtr(deviation) + 1 - informative
+    likelihood = as_point + as_other  # [share, locus, source]
+
+    log_prior = np.log(sum(term.density(LOCI) for term in prior))
+    log_posterior = np.log(likelihood).sum(axis=-1) + log_prior
+    posterior = np.exp(log_posterior - log_posterior.max())  # [share, locus]
     posterior /= posterior.sum()
-    with_points = (posterior * (1 - (as_other / likelihood).prod(axis=-1))).sum(axis=0)
+
+    none_is_a_point = (as_other / likelihood).prod(axis=-1)
+    with_points = (posterior * (1 - none_is_a_point)).sum(axis=0)
     in_pile = abs(LOCI - LOCI[with_points.argmax()]) < SIZE_SPREAD
     points = with_points * in_pile
+    rest = (posterior.sum(axis=0) - points).clip(0)
     chances = np.tensordot(posterior * in_pile, as_point / likelihood, 2)
-    return Locus(Branch.of(points), Branch.of((posterior.sum(axis=0) - points).clip(0)), chances)
+    return Locus(Branch.of(points), Branch.of(rest), chances)
 
 
 def _others(widths: Widths, sigma: Array) -> Array:
     """At each source's width, the smoothed density of the others that are about as bright."""
     width, significance = widths.width, widths.significance
-    spread = np.hypot(SIZE_SPREAD, sigma)
-    near = norm.pdf(width[:, None], width, np.hypot(sigma[:, None], spread))
-    alike = np.exp(-(np.log(significance[:, None] / significance) ** 2) / 2)
-    weights = widths.credence * alike * (1 - np.eye(len(width)))
-    seen = (near * weights).sum(axis=1)
+    smoothing = np.hypot(SIZE_SPREAD, sigma)
+    density = norm.pdf(width[:, None], width, np.hypot(sigma[:, None], smoothing))
+    as_bright = np.exp(-(np.log(significance[:, None] / significance) ** 2) / 2)
+    not_itself = 1 - np.eye(len(width))
+    weights = widths.informative * as_bright * not_itself
+    seen = (density * weights).sum(axis=1)
     unseen = UNSEEN_SOURCES * np.sqrt(PEAK_SIGMA / significance)
     return (seen + unseen) / (weights.sum(axis=1) + UNSEEN_SOURCES)

@@ -11,7 +11,7 @@ from scipy.signal import fftconvolve
 from sfftcore.image import Array
 from sfftcore.optics import CAMERAS, Camera, Optics
 from sfftcore.psf import measure
-from sfftcore.psf.modes import smooth, with_steps
+from sfftcore.psf.modes import polished_mirror, stepped_mirror
 
 ARCSEC, METRE_PER_UM = units.arcsec.to(units.rad), units.um.to(units.m)
 PUPIL_SAMPLES, PUPIL_WIDTH = 384, 1.04  # In diameters: the corners of JWST's segments stick out.
@@ -108,8 +108,8 @@ def degraded(
     # Each frequency comes from points of the mirror this far apart, whose phases differ at random.
     baseline = frequency * wavelength / ARCSEC
     (figure, figure_length), (roughness, roughness_length) = wavefront
-    unlike = figure**2 * with_steps(baseline / figure_length)
-    unlike += roughness**2 * smooth(baseline / roughness_length)
+    unlike = figure**2 * stepped_mirror(baseline / figure_length)
+    unlike += roughness**2 * polished_mirror(baseline / roughness_length)
     lost = (2 * np.pi / wavelength) ** 2 * unlike
     turns = 2 * np.pi * camera.pixel_arcsec
     response = np.exp(-lost - (turns * camera.diffusion * frequency) ** 2 / 2)

@@ -18,26 +18,28 @@ from sfftcore.psf import measure
 
 HALOS_IN_FWHM = (0.5, 5)  # The radii to which the fitted wavefront errors scatter light.
 BLUR_LIMIT = 8  # A negative blur must not raise the frequencies that the telescope does not pass.
+# The modes' indices. The first `SMOOTH` are the blur and the halos.
+BLUR, INNER_HALO = range(2)
 SMOOTH = 1 + len(HALOS_IN_FWHM)
+ELONGATIONS = range(SMOOTH, SMOOTH + 2)
 # Where each ripple's step ends, in radians per FWHM. A telescope passes up to about 7.
 RIPPLES = np.r_[np.pi / 12 * 2 ** np.arange(3), np.arange(2, 8)]
 COUNT = SMOOTH + 2 + len(RIPPLES)
 LOW = RIPPLES < 2  # These move light within the outer halo.
-HALOS = np.flatnonzero(
-    np.r_[False, True, True, False, False, LOW]
-)  # The modes of light outside the core.
+# The modes of light outside the core: both halos, and the low ripples.
+HALOS = np.r_[INNER_HALO:SMOOTH, ELONGATIONS.stop + np.flatnonzero(LOW)]
 
 
-def with_steps(distance: Array) -> Array:
-    """How unlike a mirror's phases are at this distance in correlation lengths, from 0 to 1.
+def stepped_mirror(distance: Array) -> Array:
+    """1 - exp(-d): how unlike a mirror's phases are at a distance of d correlation lengths.
 
     This is for one with steps, such as its segments make. The light that it scatters falls as r^-3.
     """
     return -np.expm1(-distance)
 
 
-def smooth(distance: Array) -> Array:
-    """The same for polishing errors, which have no steps. Their light falls as r^-4."""
+def polished_mirror(distance: Array) -> Array:
+    """1 - d K1(d): the same for polishing errors, which have no steps. Their light falls as r^-4."""
     distance = np.maximum(distance, np.finfo(float).eps)
     return 1 - distance * special.k1(distance)
 
@@ -48,6 +50,7 @@ def width_of(blur: Array | float) -> Array:
 
 
 def blur_of(width: float) -> float:
+    """The inverse of `width_of`."""
     return float(np.expm1(2 * width) / 2)
 
 
@@ -58,12 +61,12 @@ class Modes:
         power = abs(np.fft.rfft2(core)) ** 2 * plane_weights(len(core))
         raw = self._raw(len(core))
         losses = (raw * power).sum(axis=(1, 2)) / power.sum()
-        self._units = np.r_[losses[:SMOOTH], losses[0], losses[0], np.ones(len(RIPPLES))]
-        self.halo_losses = losses[1:SMOOTH]  # The share of each halo's light that a fit misses.
+        self._units = np.r_[losses[:SMOOTH], losses[BLUR], losses[BLUR], np.ones(len(RIPPLES))]
+        self.halo_losses = losses[INNER_HALO:SMOOTH]  # The share of each one that a fit misses.
         # The blur that a fit finds, if the source has a unit of the blur or of a halo.
         smooth = raw[:SMOOTH].reshape(SMOOTH, -1) / losses[:SMOOTH, None]
         products = np.cov(smooth, aweights=power.ravel())
-        self._as_blur = products[0] / products[0, 0]
+        self._as_blur = products[BLUR] / products[BLUR, BLUR]
         self.losses = losses / self._units  # The share of the flux that a unit of each costs.
         self.on = cache(self._on)
 
@@ -75,7 +78,7 @@ class Modes:
         kx, ky = frequencies(size)
         k, angle = np.hypot(kx, ky) * self.fwhm, 2 * np.arctan2(ky, kx)
         blur = -np.expm1(-((k / measure.FWHM_PER_SIGMA) ** 2) / 2 / BLUR_LIMIT)
-        halos = with_steps(k * HALOS_IN_FWHM[0]), smooth(k * HALOS_IN_FWHM[1])
+        halos = stepped_mirror(k * HALOS_IN_FWHM[0]), polished_mirror(k * HALOS_IN_FWHM[1])
         ripples = [np.interp(k, ends, [0, 1]) for ends in pairwise([0, *RIPPLES])]
         return np.array([blur, *halos, blur * np.cos(angle), blur * np.sin(angle), *ripples])
 
@@ -85,7 +88,7 @@ class Modes:
 
     def own_shapes(self, size: int) -> Array:
         """What one source may have for itself: the blur, and its two elongations."""
-        return self.on(size)[[0, SMOOTH, SMOOTH + 1]]
+        return self.on(size)[[BLUR, *ELONGATIONS]]
 
     def transfer(self, amounts: Array, size: int) -> Array:
         """[ky, kx]: the factor on the PSF's transfer function for these amounts of the modes."""

@@ -13,7 +13,7 @@ MAX_CROWDING = 0.01
 
 
 def without_neighbours(stamp: Array, psf: Array, fwhm: float) -> Array:
-    """Outside the core, other sources and gaps get what is usual at their distance from the star.
+    """Outside the core, other sources and gaps get the mean at their distance from the star.
 
     In a crowd the stamp is returned as it is. The core would keep its share of the crowd's light while
     the surroundings lost theirs, and that would pass for a halo.
@@ -23,16 +23,18 @@ def without_neighbours(stamp: Array, psf: Array, fwhm: float) -> Array:
     above_sky = np.nan_to_num(stamp - np.nanmedian(stamp))
     flux = (above_sky * psf)[core].sum() / (psf**2)[core].sum()
     residual = np.where(np.isnan(stamp), 0, above_sky - flux * psf)
-    smooth = sliding.gaussian(residual, fwhm / 2)
+    smoothed = sliding.gaussian(residual, fwhm / 2)
 
     # Each is two FWHM wide, and the last holds the stamp's corners too.
     numbers = np.minimum(distance, len(stamp) / 2 / fwhm - 2) // 2
     rings = [(numbers == n) & ~core for n in np.unique(numbers[~core])]
     raised = np.zeros(stamp.shape, bool)
     for ring in rings:
-        middle = np.median(smooth[ring])
-        sigma = np.sqrt(2 * np.mean(np.minimum(smooth[ring] - middle, 0) ** 2))  # Sources only add.
-        raised |= ring & (smooth > middle + NEIGHBOUR_SIGMA * sigma)
+        middle = np.median(smoothed[ring])
+        sigma = np.sqrt(
+            2 * np.mean(np.minimum(smoothed[ring] - middle, 0) ** 2)
+        )  # Sources only add.
+        raised |= ring & (smoothed > middle + NEIGHBOUR_SIGMA * sigma)
     hidden = sliding.maximum(raised, 2 * int(fwhm) + 1) | np.isnan(stamp)
     cleaned = residual.copy()
     for ring in rings:

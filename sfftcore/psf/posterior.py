@@ -15,25 +15,36 @@ from scipy.special import expit
 from sfftcore import stats
 from sfftcore.image import Array
 from sfftcore.psf import refine
-from sfftcore.psf.likeness import RARE, likeness
-from sfftcore.psf.locus import SIZE_SPREAD, Belief, Branch, Locus, Widths, find_locus
-from sfftcore.psf.modes import COUNT, SMOOTH, Modes, blur_of, width_of
-from sfftcore.psf.stampfit import CORE_IN_FWHM, Stamps, fit_stamps
+from sfftcore.psf.likeness import likeness
+from sfftcore.psf.locus import SIZE_SPREAD, Branch, Locus, WidthPrior, Widths, find_locus
+from sfftcore.psf.modes import BLUR, COUNT, SMOOTH, Modes, blur_of, width_of
+from sfftcore.psf.stampfit import Stamps, fit_cores
 
 MAX_SOURCES = 60  # The brightest. More would add time, and little else.
-STAR_SHARES = 0.03, 0.2, 0.8  # Of an image's compact sources, in three kinds of field.
+# The share of points among an image's compact sources, in three kinds of field, and among transients.
+STAR_SHARES = 0.03, 0.2, 0.8
+TRANSIENT_SHARE = 0.99
+LEAST_CHANCE = 0.01  # A source that is less likely a point is not worth the fit of its whole stamp.
 
 
 @dataclass(frozen=True)
 class Prior:
     covariance: Array  # Of the blur and the two halos. Its sum is the variance of a fitted flux.
     scatter: float  # The sigma of one point's own blur.
-    # Other accounts of the PSF's width than that it is right within `covariance`.
-    rivals: Sequence[Belief] = ()
+    other_widths: Sequence[WidthPrior] = ()  # For a PSF that is not right within `covariance`.
 
-    def beliefs(self, modes: Modes) -> list[Belief]:
-        weight = 1 - sum(each.weight for each in self.rivals)
-        return [Belief(0, modes.blur_error(self.covariance), weight), *self.rivals]
+    def widths(self, modes: Modes) -> list[WidthPrior]:
+        """Every term of the prior on the PSF's width."""
+        weight = 1 - sum(term.weight for term in self.other_widths)
+        return [WidthPrior(0, modes.blur_error(self.covariance), weight), *self.other_widths]
+
+    @property
+    def whole_covariance(self) -> Array:
+        """The `covariance`, with what the `other_widths` add to the blur's variance."""
+        covariance = self.covariance.copy()
+        for term in self.other_widths:
+            covariance[BLUR, BLUR] += term.weight * (term.centre**2 + term.sigma**2)
+        return covariance
 
 
 @dataclass(frozen=True)
@@ -41,7 +52,7 @@ class Sources:
     """Compact sources, the brightest first."""
 
     stamps: Stamps
-    places: Array  # [x or y, source], from -1 to 1 across the frame.
+    positions: Array  # [x or y, source], from -1 to 1 across the frame.
     significance: Array
     on_sky: Array  # The chance that each is no artefact, by all that is known but its shape.
     host_error: Array  # The share of each one's flux that a host may have added.
@@ -57,12 +68,19 @@ class Posterior:
 
     @property
     def used(self) -> Array:
-        """The sources that have more than next to no weight."""
-        return np.flatnonzero(self.chances > RARE)
+        """The indices of the sources that have shaped it."""
+        return np.flatnonzero(self.chances > LEAST_CHANCE)
 
 
 def posterior(sources: Sources, modes: Modes, prior: Prior) -> Posterior:
-    """The mean and the covariance of the modes, given the sources."""
+    """The mean and the covariance of the modes, given the sources.
+
+    With the chance p that the likeliest pile of widths holds points, the modes' amounts are a, with the
+    covariance A. Otherwise they are b and B. Then
+
+        mean = p a + (1 - p) b
+        covariance = p A + (1 - p) B + p (1 - p) (a - b) (a - b)^T
+    """
     widths = measure_widths(sources, modes, prior)
     locus = locus_of(widths, sources, modes, prior)
     without = _without_points(prior, locus.rest, modes, locus.chances)
@@ -70,19 +88,21 @@ def posterior(sources: Sources, modes: Modes, prior: Prior) -> Posterior:
     if not len(used):
         return without
 
-    scatter = _scatter(widths, locus.chances / chance, prior.scatter)
+    chances_in_pile = locus.chances / chance
+    scatter = _scatter(widths, chances_in_pile, prior.scatter)
     points = refine.Points(
         sources.stamps[used].spectra(),
-        locus.chances[used] / chance,
+        chances_in_pile[used],
         sources.host_error[used],
         scatter,
         on_hosts=sources.galaxies,
     )
-    start = np.eye(COUNT)[0] * blur_of(locus.points.mean)
+    start = _only_blur(locus.points.mean)
     amounts, covariance = refine.update(points, modes, prior.covariance, start)
 
     change = amounts - without.amounts
-    apart = np.r_[width_of(amounts[0]) - locus.rest.mean, change[1:SMOOTH]]
+    apart = change[:SMOOTH].copy()
+    apart[BLUR] = width_of(amounts[BLUR]) - locus.rest.mean
     within = chance * covariance + (1 - chance) * without.covariance
     between = chance * (1 - chance) * np.outer(apart, apart)
     scatter = chance * scatter + (1 - chance) * prior.scatter
@@ -90,34 +110,36 @@ def posterior(sources: Sources, modes: Modes, prior: Prior) -> Posterior:
 
 
 def measure_widths(sources: Sources, modes: Modes, prior: Prior) -> Widths:
-    """From the sources' cores. They are measured against the prior's PSF, never one fitted to them."""
+    """From the sources' cores, each fitted as the PSF with a blur of its own.
+
+    That blur is free, so which sources are informative hardly depends on the width of that PSF.
+    """
     if not len(sources.significance):
         return Widths(*np.zeros((4, 0)))
-    cores = sources.stamps.spectra(int(CORE_IN_FWHM * modes.fwhm))
-    fit = fit_stamps(cores, 1.0, modes.on(cores.size)[0])
+    fit = fit_cores(sources.stamps, modes)
     width = width_of(fit.blur)
     error = np.hypot(fit.blur_error / fit.stretch, sources.host_error)
     allowed = np.hypot(3 * prior.scatter, np.sqrt(prior.covariance.sum()))
-    alike = likeness(fit, sources.significance, modes, allowed, sources.galaxies)
+    like_psf = likeness(fit, sources.significance, modes, allowed, sources.galaxies)
     # Towards the least width that a PSF can have, a source is ever more likely a defect.
-    least = max(each.least for each in prior.beliefs(modes))
-    possible = expit((width - least) / SIZE_SPREAD)
-    return Widths(width, error, sources.on_sky * alike * possible, sources.significance)
+    least = max(term.least for term in prior.widths(modes))
+    wide_enough = expit((width - least) / SIZE_SPREAD)
+    return Widths(width, error, sources.on_sky * like_psf * wide_enough, sources.significance)
 
 
 def locus_of(widths: Widths, sources: Sources, modes: Modes, prior: Prior) -> Locus:
     """The PSF's width, and which sources are points. A rough pass shows how it changes across the frame."""
-    beliefs = prior.beliefs(modes)
-    shares = STAR_SHARES if sources.galaxies else [1 - RARE]
-    rough = find_locus(widths, np.hypot(prior.scatter, SIZE_SPREAD / 2), beliefs, shares)
+    width_prior = prior.widths(modes)
+    shares = STAR_SHARES if sources.galaxies else [TRANSIENT_SHARE]
+    rough = find_locus(widths, np.hypot(prior.scatter, SIZE_SPREAD / 2), width_prior, shares)
     weights = rough.chances / (widths.error**2 + prior.scatter**2)
-    trend = _trend(widths.width, weights, sources.places, prior.scatter)
-    return find_locus(widths.less(trend), prior.scatter, beliefs, shares)
+    trend = _trend(widths.width, weights, sources.positions, prior.scatter)
+    return find_locus(widths.less(trend), prior.scatter, width_prior, shares)
 
 
-def _trend(width: Array, weights: Array, places: Array, size: float) -> Array:
+def _trend(width: Array, weights: Array, positions: Array, size: float) -> Array:
     """At each source, a quadratic through the widths without its mean. Its terms are of about this size."""
-    x, y = places
+    x, y = positions
     terms = np.array([x, y, x * y, x**2, y**2])
     terms -= (terms @ weights)[:, None] / (weights.sum() + stats.TINY)
     normal = (terms * weights) @ terms.T + np.eye(len(terms)) / size**2
@@ -135,6 +157,13 @@ def _scatter(widths: Widths, chances: Array, least: float) -> float:
 def _without_points(prior: Prior, width: Branch, modes: Modes, chances: Array) -> Posterior:
     """The prior, with the blur that gives its width this mean and variance."""
     covariance = prior.covariance.copy()
-    added = width.variance - modes.blur_error(covariance) ** 2
-    covariance[0, 0] = max(covariance[0, 0] + added, min(covariance[0, 0], width.variance))
-    return Posterior(np.eye(COUNT)[0] * blur_of(width.mean), covariance, prior.scatter, chances)
+    before = covariance[BLUR, BLUR]
+    # The halos also move a fitted width, and the blur need only give the rest.
+    from_halos = modes.blur_error(covariance) ** 2 - before
+    covariance[BLUR, BLUR] = max(width.variance - from_halos, min(before, width.variance))
+    return Posterior(_only_blur(width.mean), covariance, prior.scatter, chances)
+
+
+def _only_blur(width: float) -> Array:
+    """The modes' amounts for a PSF that differs from the prior's by this width alone."""
+    return np.eye(COUNT)[BLUR] * blur_of(width)

@@ -5,26 +5,25 @@ import numpy as np
 from sfftcore.image import Array
 from sfftcore.optics import Optics
 from sfftcore.psf import measure, model
-from sfftcore.psf.likeness import RARE
-from sfftcore.psf.locus import Belief
+from sfftcore.psf.locus import WidthPrior
 from sfftcore.psf.modes import Modes, width_of
 from sfftcore.psf.posterior import Prior
 from sfftcore.psf.refine import OWN_BLUR, prior_covariance
-from sfftcore.psf.stampfit import CORE_IN_FWHM, STAMP_IN_FWHM, Stamps, fit_stamps
+from sfftcore.psf.stampfit import STAMP_IN_FWHM, Stamps, fit_cores
 
 # Of the light that a model's mirror or detector scatters, from one place or day to another.
 SCATTERED_ERROR = 0.3
 # Square pixels: the sigma of the variance that diffusion, an unstated drop or misregistration adds.
 SMEAR_ERROR = 0.04
 FILE_ERROR = 0.02  # Of a flux.
-FILE_LACKS_BLUR = (
-    0.1  # The chance that a file holds the optics alone, without detector and drizzling.
-)
+# The chance that a file holds the optics alone, without the blur of the detector and of drizzling.
+FILE_LACKS_BLUR = 0.1
 # A camera is built for about so many pixels in a FWHM, within a factor of exp(SAMPLING_SPREAD).
 USUAL_FWHM, SAMPLING_SPREAD = 3, 0.5
 LEAST_FWHM = 1.5  # A pixel's own response leaves no less.
-# The chance that an image has quite another width, as it has after smoothing.
-WHOLLY_WRONG = 0.001
+# The chance that an image has quite another width: as it has after smoothing, or because its header
+# names no telescope and the one that its filter suggests is wrong.
+WHOLLY_WRONG, WRONG_TELESCOPE = 0.001, 0.01
 # Of a flux, for an unknown telescope: from its inner halo, and from the light past the stars' stamps.
 UNKNOWN_HALO, UNKNOWN_WINGS = 0.1, 0.03
 MOFFAT_BETA = 2.5
@@ -42,8 +41,8 @@ def of_model(psf: Array, optics: Optics, pixel_arcsec: float) -> Prior:
     blur_error = np.hypot(SMEAR_ERROR / sigma**2 / 2, OWN_BLUR)
     halo_errors = SCATTERED_ERROR * model.scattered(optics) * modes.halo_losses
     errors = np.r_[blur_error, np.hypot(halo_errors, OWN_BLUR / 2)]
-    rival = _any_width(psf, WHOLLY_WRONG if optics.telescope else RARE)
-    return Prior(np.diag(errors**2), own_blur(measure.aliasing(psf)), [rival])
+    wrong = _any_width(psf, WHOLLY_WRONG if optics.telescope else WRONG_TELESCOPE)
+    return Prior(np.diag(errors**2), own_blur(measure.aliasing(psf)), [wrong])
 
 
 def of_file(psf: Array, modelled: Array | None) -> Prior:
@@ -52,25 +51,22 @@ def of_file(psf: Array, modelled: Array | None) -> Prior:
     wrong = _any_width(psf, WHOLLY_WRONG)
     if modelled is None:
         return Prior(covariance, scatter, [wrong])
-    modes = Modes(psf)
-    cores = Stamps(modelled[None], psf[None], np.zeros((2, 1))).spectra(
-        int(CORE_IN_FWHM * modes.fwhm)
-    )
-    (width,) = width_of(fit_stamps(cores, 1.0, modes.on(cores.size)[0]).blur.clip(0))
-    too_sharp = Belief(width, np.hypot(FILE_ERROR, width / 4), FILE_LACKS_BLUR)
+    model_as_source = Stamps(modelled[None], psf[None], np.zeros((2, 1)))
+    (width,) = width_of(fit_cores(model_as_source, Modes(psf)).blur.clip(0))
+    too_sharp = WidthPrior(width, np.hypot(FILE_ERROR, width / 4), FILE_LACKS_BLUR)
     return Prior(covariance, scatter, [too_sharp, wrong])
 
 
-def _any_width(psf: Array, weight: float) -> Belief:
+def _any_width(psf: Array, weight: float) -> WidthPrior:
     """That the PSF has quite another width. One that is undersampled keeps room for its pixel phases."""
     least = min(np.log(LEAST_FWHM / measure.fwhm(psf)), -SAMPLING_SPREAD / 2)
-    return Belief(0, SAMPLING_SPREAD, weight, least)
+    return WidthPrior(0, SAMPLING_SPREAD, weight, least)
 
 
 def of_unknown(psf: Array) -> Prior:
     """For a `moffat` of any width, which is only what the sources are measured with."""
-    usual, least = np.log(np.array([USUAL_FWHM, LEAST_FWHM]) / measure.fwhm(psf))
-    sampling = Belief(usual, SAMPLING_SPREAD, weight=1, least=least)
+    centre, least = np.log(np.array([USUAL_FWHM, LEAST_FWHM]) / measure.fwhm(psf))
+    sampling = WidthPrior(centre, SAMPLING_SPREAD, weight=1, least=least)
     errors = np.array([UNKNOWN_HALO, UNKNOWN_HALO, 2 * UNKNOWN_WINGS])
     return Prior(np.diag(errors**2), own_blur(measure.aliasing(psf)), [sampling])
 

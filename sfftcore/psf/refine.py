@@ -9,7 +9,7 @@ from sfftcore import backend, stats
 from sfftcore.fourier import plane_weights, ring_means, shift_phases
 from sfftcore.image import Array
 from sfftcore.psf import measure
-from sfftcore.psf.modes import COUNT, HALOS, LOW, RIPPLES, SMOOTH, Modes, width_of
+from sfftcore.psf.modes import BLUR, COUNT, HALOS, LOW, RIPPLES, SMOOTH, Modes, width_of
 from sfftcore.psf.pointfit import OWN_HALO, moves, normal_equations
 from sfftcore.psf.stampfit import CORE_IN_FWHM, ROUNDS, Spectra, fit_stamps
 
@@ -41,39 +41,41 @@ def update(points: Points, modes: Modes, prior: Array, amounts: Array) -> tuple[
     A source that is a point with the chance p has (1 - p) / p times the prior as a variance of its own,
     so that alone it moves the PSF the share p of the way.
     """
-    sources, doubts = points.spectra, (1 / points.chances - 1).clip(0)
+    sources = points.spectra
+    odds_against = (1 / points.chances - 1).clip(0)
     shapes = np.concatenate([-modes.on(sources.size), moves(sources.size)])
     fit = None
     for _ in range(4):
         change = modes.transfer(amounts, sources.size)
-        fit = fit_stamps(sources, change, modes.on(sources.size)[0], fit)
+        fit = fit_stamps(sources, change, modes, fit)
         matched = fit.model.conj() * fit.weight
-        normals, sides = normal_equations(
-            shapes, (matched * fit.model).real, matched * fit.residual
-        )
-        sides += normals[:, :, :COUNT] @ amounts + normals[:, :, 0] * fit.blur[:, None]
+        response = (matched * fit.model).real
+        normals, sides = normal_equations(shapes, response, matched * fit.residual)
+        # The residuals lack the amounts so far and each source's own blur, so those go back.
+        sides += normals[:, :, :COUNT] @ amounts + normals[:, :, BLUR] * fit.blur[:, None]
+        normals, sides = _without_flux_and_position(normals, sides)
 
         # The modes are in units of the prior's PSF, in which a broader one's blur counts for more.
-        stretch = np.exp(2 * width_of(amounts[0]))
+        stretch = np.exp(2 * width_of(amounts[BLUR]))
         common = _prior_of_all(prior, amounts, modes)
 
         # Each source's modes depart from the common ones with this covariance.
-        own = np.multiply.outer(doubts, common)
-        spreads = np.hypot(
-            [points.scatter * stretch, OWN_HALO, OWN_HALO], points.host_error[:, None]
+        departure = np.multiply.outer(odds_against, common)
+        of_a_point = np.array([points.scatter * stretch, OWN_HALO, OWN_HALO])
+        departure[:, range(SMOOTH), range(SMOOTH)] += (
+            of_a_point**2 + points.host_error[:, None] ** 2
         )
-        own[:, range(SMOOTH), range(SMOOTH)] += spreads**2
-        normals, sides = _without_flux_and_position(normals, sides)
         if points.on_hosts:
             host = _host_light(normals, sides, common, modes)
-            own[:, HALOS, HALOS] += host[:, None] ** 2 / len(HALOS)
-        widening = np.eye(COUNT) + normals @ own
+            departure[:, HALOS, HALOS] += host[:, None] ** 2 / len(HALOS)
+        widening = np.eye(COUNT) + normals @ departure
         normals = np.linalg.solve(widening, normals)
         sides = np.linalg.solve(widening, sides[..., None])[..., 0]
         amounts, covariance = _combined(normals, sides, np.linalg.inv(common))
+
     to_flux = np.eye(SMOOTH, COUNT)
-    to_flux[0, SMOOTH:] = modes.losses[SMOOTH:]  # To a flux, the ripples are one more blur.
-    to_flux[0] /= stretch
+    to_flux[BLUR, SMOOTH:] = modes.losses[SMOOTH:]  # To a flux, the ripples are one more blur.
+    to_flux[BLUR] /= stretch
     return amounts, to_flux @ covariance @ to_flux.T + prior_covariance(OWN_BLUR / 2)
 
 
@@ -109,15 +111,18 @@ def _host_light(normals: Array, sides: Array, prior: Array, modes: Modes) -> Arr
 
 
 def _combined(normals: Array, sides: Array, precision: Array) -> tuple[Array, Array]:
-    """The robust solution of the sources' normal equations under a prior, and its covariance."""
+    """The robust solution of the sources' normal equations under a prior, and its covariance.
+
+    A source that disagrees with the rest loses weight, and so does the prior on a mode that they refute.
+    """
     weights, prior_weights = np.ones(len(normals)), np.ones(COUNT)
     spreads = np.linalg.pinv(normals, stats.EPSILON, hermitian=True)
     for _ in range(2 * ROUNDS):
         held = precision * np.sqrt(np.outer(prior_weights, prior_weights))
         covariance = np.linalg.inv(np.tensordot(weights, normals, 1) + held)
         amounts = covariance @ (weights @ sides)
-        left = sides - normals @ amounts
-        misfit = np.einsum("ni,nij,nj->n", left, spreads, left) / COUNT
+        residuals = sides - normals @ amounts
+        misfit = np.einsum("ni,nij,nj->n", residuals, spreads, residuals) / COUNT
         weights = stats.robust_weight(np.sqrt(abs(misfit)))
         weights /= weights.max()  # A source can be an outlier only among others.
         deviations = amounts * np.sqrt(np.diag(precision))
@@ -134,7 +139,7 @@ def stacked_residuals(
     neighbours would pass for the PSF, so the stamp fades in from one star to three.
     """
     size = sources.size
-    fit = fit_stamps(sources, modes.transfer(amounts, size), modes.on(size)[0])
+    fit = fit_stamps(sources, modes.transfer(amounts, size), modes)
     centred = fit.residual * shift_phases(-fit.offsets, size)
     prior = (3 * error) ** 2 * ring_means(abs(fit.model[0]) ** 2, backend.cpu())
     # The fit's weights are those of a sum over pixels.

@@ -13,15 +13,15 @@ from sfftcore import backend, stats
 from sfftcore.fourier import frequencies, ring_means, shift_phases
 from sfftcore.image import Array
 from sfftcore.psf import measure
+from sfftcore.psf.modes import BLUR, Modes
 from sfftcore.psf.pointfit import moves, normal_equations
 
-CORE_IN_FWHM = (
-    5  # The radius of a source's width and of the PSF's own pixels. Most neighbours lie outside.
-)
+# The radius within which a source's width and the PSF's own pixels are fitted. Most neighbours lie outside.
+CORE_IN_FWHM = 5
 STAMP_IN_FWHM, STAMP_PIXELS = 12, 60  # The halos are measured out to the larger of these.
 ROUNDS = 5
 MAX_STEP = 0.3  # In one round: of a position in pixels, and of the logarithm of a width.
-# No ring of frequency is trusted to have less than this share of the usual noise.
+# No ring of frequency is trusted to have less than this share of the mean noise.
 NOISE_FLOOR = 0.1
 # Of the flux: the modes describe no ring of frequency better, however bright the source.
 RING_ERROR = 0.003
@@ -83,19 +83,27 @@ class StampFit:
         return 1 + 2 * self.blur.clip(0)
 
 
-def fit_stamps(
-    sources: Spectra, change: Array | float, blur_mode: Array, start: StampFit | None = None
-) -> StampFit:
-    """Fits the PSF whose transfer function is times `change`, with a blur of each source's own.
+def fit_cores(stamps: Stamps, modes: Modes) -> StampFit:
+    """`fit_stamps` with the unchanged PSF, out to `CORE_IN_FWHM`."""
+    cores = stamps.spectra(int(CORE_IN_FWHM * modes.fwhm))
+    return fit_stamps(cores, 1.0, modes)
 
-    From the `start` of an earlier fit, two rounds are enough.
+
+def fit_stamps(
+    sources: Spectra, change: Array | float, modes: Modes, start: StampFit | None = None
+) -> StampFit:
+    """Fits  flux x PSF(k) x change(k) x exp(-blur x mode(k) - i k . offset)  to each source.
+
+    Each round takes one linear step in the flux, the offset and the blur, and then weights every ring
+    of frequency by the inverse of the power that is left in it. From the `start` of an earlier fit,
+    two rounds are enough.
     """
     size, blur = sources.size, np.zeros(len(sources.data))
+    blur_mode = modes.on(size)[BLUR]
     shapes = np.concatenate([moves(size), [-blur_mode]], dtype=np.complex64)
     # A ring has k x size frequencies, over which this error must not average out.
-    unmodelled = (RING_ERROR**2 * np.hypot(*frequencies(size)) / size + stats.TINY).astype(
-        np.float32
-    )
+    frequency = np.hypot(*frequencies(size))
+    unmodelled = (RING_ERROR**2 * frequency / size + stats.TINY).astype(np.float32)
     offsets = start.offsets if start else sources.offsets
     weight = start.weight if start else np.ones(sources.data.shape, np.float32)
     for _ in range(2 if start else ROUNDS):
@@ -116,7 +124,12 @@ def fit_stamps(
         residual = sources.data / flux[:, None, None].astype(np.float32) - fitted
         power = ring_means(abs(residual) ** 2, backend.cpu()) / size**2
         signal = abs(model) ** 2 * (weight > 0)
-        usual = np.average(power, (1, 2), signal, keepdims=True)
-        weight = 1 / (np.maximum(power, NOISE_FLOOR * usual) + unmodelled)
+        weight = 1 / (floored(power, signal) + unmodelled)
     weight[:, 0, 0] = 0
     return StampFit(flux, offsets, blur, np.sqrt(inverse[:, 3, 3]), model, weight, residual)
+
+
+def floored(noise: Array, signal: Array) -> Array:
+    """Each source's `noise` power, but at least `NOISE_FLOOR` of its mean where the `signal` lies."""
+    mean = np.average(noise, (1, 2), signal, keepdims=True)
+    return np.maximum(noise, NOISE_FLOOR * mean)

@@ -21,23 +21,25 @@ def compact_sources(image: Sectioned, catalog: Array, psfs: PsfMap) -> tuple[Sou
     boxes = [Box.around(row["x"], row["y"], radius) for row in rows]
     images = np.reshape([image.read(box)[0] for box in boxes], shape)
 
-    known = np.isfinite(images)
+    has_data = np.isfinite(images)
     distance = measure.radii(shape[1:]) / fwhm
-    whole = known[:, distance < 1].all(axis=1) & (
-        known[:, distance < CORE_IN_FWHM].mean(axis=1) > 0.5
-    )
+    whole = has_data[:, distance < 1].all(axis=1)
+    whole &= has_data[:, distance < CORE_IN_FWHM].mean(axis=1) > 0.5
     rows, images = rows[whole], images[whole]
     models = np.reshape([measure.core(psfs.at(row["x"], row["y"]), radius) for row in rows], shape)
     positions = np.array([rows["x"], rows["y"]])
     for stamp, psf in zip(images, models, strict=True):
         stamp[:] = without_neighbours(stamp, psf, fwhm)
     stamps = Stamps(images, models, positions - np.rint(positions))
-    places, on_sky, host_error = (
+    sources = Sources(
+        stamps,
         across(positions, image.shape),
-        np.ones(len(rows)),
-        np.zeros(len(rows)),
+        significance=rows["peak"],
+        on_sky=np.ones(len(rows)),
+        host_error=np.zeros(len(rows)),
+        galaxies=True,
     )
-    return Sources(stamps, places, rows["peak"], on_sky, host_error, galaxies=True), rows
+    return sources, rows
 
 
 def across(positions: Array, shape: tuple[int, int]) -> Array:

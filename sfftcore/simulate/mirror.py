@@ -63,7 +63,9 @@ def hexagon_psf(
         mirror = jwst_pupil(on_mirror.real, on_mirror.imag, step)
         # Guiding takes out the wavefront's tilt, which would move every source and turn with the roll.
         for axis in u, v:
-            roughness = roughness - axis * (mirror * axis * roughness).sum() / (mirror * axis**2).sum()
+            roughness = (
+                roughness - axis * (mirror * axis * roughness).sum() / (mirror * axis**2).sum()
+            )
     wave = mirror * np.exp(2j * np.pi * defocus_waves * (u**2 + v**2) / (MIRROR_M / 2) ** 2)
     samples = np.arange(-radius * OVERSAMPLING, radius * OVERSAMPLING + 1)
     radians = np.radians(samples * pixel_arcsec / OVERSAMPLING / 3600)

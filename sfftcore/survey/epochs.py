@@ -66,9 +66,7 @@ class Entry:
     epoch: str
     images: tuple[Image, ...]
     exposures: tuple[Exposure, ...] = ()  # If its one image is a mosaic that we make from these.
-    exposure_files: tuple[
-        Source, ...
-    ] = ()  # Exposures that are listed only to check candidates in.
+    exposure_files: tuple[Source, ...] = ()  # Those that are listed only to check candidates in.
 
     @property
     def key(self) -> tuple[str, str, str]:
@@ -143,6 +141,15 @@ def read_epochs(settings: Settings) -> tuple[list[Entry], list[str], list[str]]:
     return entries, problems, warnings
 
 
+def number_in_range(table: TextTable, cell: str, column: str) -> float | None:
+    """A cell as a number that its column can have; None if it is blank."""
+    number = table.number(cell, column)
+    low, high = RANGES.get(column, (-np.inf, np.inf))
+    if number is not None and not low <= number <= high:
+        raise ValueError(f"{column} cannot be {cell}. It must lie from {low:g} to {high:g}.")
+    return number
+
+
 def _entry(
     table: TextTable,
     line: int,
@@ -168,13 +175,7 @@ def _entry(
             problems.append(f'"{path}" has braces, which Snakemake reads as a pattern. Rename it.')
         return None if not name else f"{path}[{extension}]" if extension else path
 
-    numbers = {column: attempt(table.number, row[column], column) for column in NUMBERS}
-    for column, (low, high) in RANGES.items():
-        if numbers[column] is not None and not low <= numbers[column] <= high:
-            problems.append(
-                f"{column} cannot be {row[column]}. It must lie from {low:g} to {high:g}."
-            )
-            numbers[column] = None
+    numbers = {column: attempt(number_in_range, table, row[column], column) for column in NUMBERS}
     epoch = attempt(check_label, row["epoch"], "epoch")
     field = attempt(check_label, given("field") or "main", "field")
     words = {column: given(column).casefold() or None for column in PSF_WORDS}

@@ -14,12 +14,12 @@ from sfftcore.io.files import locate
 from sfftcore.io.fitsfile import MAX_SIDE, open_plane
 from sfftcore.io.header import band_name, listed_band
 from sfftcore.io.mosaic import Source, chips, describe
-from sfftcore.io.textable import TextTable, read_table
+from sfftcore.io.textable import read_table
 from sfftcore.observation import Description, Pointing, merge_rolls
 from sfftcore.psf.transform import detector_axes
 from sfftcore.reduce import context
 from sfftcore.settings import Settings
-from sfftcore.survey.epochs import RANGES, Entry, Image
+from sfftcore.survey.epochs import Entry, Image, number_in_range
 from sfftcore.survey.labels import check_label
 from sfftcore.survey.notes import Note, once_each
 from sfftcore.survey.settings import Values
@@ -56,11 +56,12 @@ def read_exposures(
     owners: dict[Key, list[Key]] = defaultdict(list)
     for entry in mosaics:
         owners[entry.field, entry.metadata.filter, entry.epoch].append(entry.key)
-    unlisted, sparse = [], []
+    unlisted, sparse, ignored = [], [], []
     for line, row in table.cells.iterrows():
         try:
             file = locate(row["file"], table.path.parent)
-            source = Source(str(file), zeropoint=_zeropoint(table, row["zeropoint"]))
+            zeropoint = number_in_range(table, row["zeropoint"], "zeropoint")
+            source = Source(str(file), zeropoint=zeropoint)
             if row["mosaic"]:
                 keys = holders[str(locate(row["mosaic"], table.path.parent))]
                 listed |= {key: _with_exposure(listed[key], source) for key in keys}
@@ -77,8 +78,9 @@ def read_exposures(
                 listed |= {each: _with_exposure(listed[each], source) for each in keys}
                 continue
             exposure = _to_reduce(file, key, bool(mosaics))
-            if source.zeropoint is not None:
-                raise ValueError("the reduction calibrates this exposure. Empty its zeropoint.")
+            if zeropoint is not None:
+                text = "the reduction calibrates this exposure, so its zeropoint is not used."
+                ignored.append(Note(f"{table.place(line)}:", text))
             if (first := seen.setdefault(f"{field}/{exposure.name}", line)) != line:
                 raise ValueError(
                     f"duplicate of the exposure in row {first}. List it once, at one stage."
@@ -106,16 +108,9 @@ def read_exposures(
         if len({exposure.group for exposure in members}) < MIN_DITHERS:
             text = f"with under {MIN_DITHERS} dithers, many cosmic rays stay in the mosaic."
             sparse.append(Note(f"{places[key]}:", text))
-    warnings += once_each(sparse, "epoch")
+    warnings += once_each(sparse, "epoch") + once_each(ignored, "row")
     everything = [exposure for members in groups.values() for exposure in members]
     return entries, problems + _missing_references(everything, settings, warnings), warnings
-
-
-def _zeropoint(table: TextTable, cell: str) -> float | None:
-    zeropoint, (low, high) = table.number(cell, "zeropoint"), RANGES["zeropoint"]
-    if zeropoint is not None and not low <= zeropoint <= high:
-        raise ValueError(f"zeropoint cannot be {cell}. It must lie from {low:g} to {high:g}.")
-    return zeropoint
 
 
 def _to_reduce(file: Path, key: Key, beside_mosaics: bool) -> Exposure:

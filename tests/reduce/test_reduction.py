@@ -106,7 +106,9 @@ def test_pointing_errors_of_3_pixels_fall_below_a_twentieth(results, simulated):
 
 def test_outlier_rejection_leaves_the_stars_fluxes(results):
     grid, places, _ = offset_to_truth(results)
-    psf = Painter(Camera((200, 200), 0.031), hexagon_psf(2.0, 0.031, 0, radius=60, segmented=True)).listed_psf()
+    psf = Painter(
+        Camera((200, 200), 0.031), hexagon_psf(2.0, 0.031, 0, radius=60, segmented=True)
+    ).listed_psf()
     expected = (
         sep.sum_circle(sources.native(psf), [60], [60], 9.0)[0]
         * 40_000
