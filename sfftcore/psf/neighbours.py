@@ -41,7 +41,9 @@ def without_neighbours(stamp: Array, psf: Array, fwhm: float) -> Array:
         if (ring & ~hidden).any():
             cleaned[ring & hidden] = residual[ring & ~hidden].mean()
 
-    crowding = (residual - cleaned)[~core].mean() * core.sum()
+    # The median over patches of the core's area, since a few bright neighbours make no crowd.
+    patches = sliding.mean(residual - cleaned, int(np.sqrt(core.sum())) | 1)
+    crowding = np.median(patches[~core]) * core.sum()
     if not crowding < MAX_CROWDING * flux:
         return stamp
     return np.where(core & np.isnan(stamp), np.nan, cleaned + flux * psf)
