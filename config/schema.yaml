@@ -145,7 +145,7 @@ properties:
         enum: [auto, model, stars]
         description: >-
           Where the PSF comes from if the epoch list gives none. `auto` takes the telescope's model and lets
-          the image's stars correct it. `model` never uses stars, and `stars` fails without three clean ones.
+          the image's stars correct it. `model` uses no star unless the telescope has no model, and `stars` fails without three clean ones.
       refine:
         type: boolean
         description: >-

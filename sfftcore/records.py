@@ -38,7 +38,7 @@ class EpochRecord(Record):
     noise_known: bool = True  # Whether that map or blank sky tells the size of its noise.
     source_noise: bool = True  # Whether its errors hold the sources' photon noise.
     psf_source: str = AS_LISTED
-    psf_stars: int = 0
+    psf_stars: int = 0  # Summed over the epoch's images.
     psf_fwhm_arcsec: float | None = None
     psf_enclosed: float = 1  # The share of a point source's flux that the PSF's stamp holds.
     psf_error: float = 0.02  # Of a fitted flux: from the PSF's shape,

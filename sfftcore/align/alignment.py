@@ -12,7 +12,7 @@ from sfftcore.align import astrometry, registration, sky
 from sfftcore.align.calibrated import Calibrated, Observed
 from sfftcore.align.overview import look_over
 from sfftcore.align.resample import Resampler
-from sfftcore.align.stacking import Block, Layer, write_block
+from sfftcore.align.stacking import Block, Layer, gains_of, write_block
 from sfftcore.backend import Backend
 from sfftcore.errors import InputError
 from sfftcore.grid import Grid
@@ -49,7 +49,8 @@ def align(
     placed = [_place(part, grid, anchor, template, settings, backend, warnings) for part in parts]
     layers = [layer for layer, _ in placed]
     boxes = list(Box.of(grid.shape).blocks(MESH * max(layers[0].resampler.block // MESH, 1)))
-    write = partial(write_block, canvas, layers, reject=settings.align.reject_outliers)
+    reject = settings.align.reject_outliers
+    write = partial(write_block, canvas, layers, gains_of(layers), reject=reject)
     blocks = list(backend.map(write, boxes, "resampling"))
     sigma = stats.typical([(each.sky_error, each.pixels) for each in blocks], default=0.0) or None
     metadata, (first, figures) = parts[0].metadata, placed[0]

@@ -20,8 +20,8 @@ RADIUS_PIXELS, MIN_RADIUS = 8, 0.6
 CONFUSED = 1.45
 DRIZZLED_ERROR = 0.6  # The least scatter of a drizzled image over its `ERR`.
 MAX_HOLES = 0.12  # The share of a source's core that may be missing, or its centroid is spoiled.
-# `peak` is in sigmas of the image's detail.
-CATALOG = np.dtype([(name, float) for name in ("x", "y", "peak", "radius")])
+# `height` is that of the image's detail, in the image's unit, and `peak` the same in sigmas.
+CATALOG = np.dtype([(name, float) for name in ("x", "y", "peak", "radius", "height")])
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,8 @@ def _catalog(image: Array, error: Array, box: Box) -> Array:
     These follow a galaxy's core and not its outline in the noise, and find stars on a nebula too.
     """
     missing, data = np.isnan(image), sources.native(stats.patched(image))
-    detail = (sliding.gaussian(data, 1, truncate=3) - sliding.gaussian(data, 3, truncate=3)) / error
+    height = sliding.gaussian(data, 1, truncate=3) - sliding.gaussian(data, 3, truncate=3)
+    detail = height / error
     # A Gaussian's sigma, from the quietest quarter of the pixels: the rest may be a nebula's filaments.
     detail /= max(
         np.quantile(abs(stats.sample(detail[~missing])), 0.25) / 0.32, stats.NOISELESS / 4
@@ -120,5 +121,6 @@ def _catalog(image: Array, error: Array, box: Box) -> Array:
     x, y, flags = sep.winpos(data, *start, np.clip(np.nan_to_num(radius), 1.5, 3), subpix=1)
     good = (flags == 0) & (np.hypot(x - start[0], y - start[1]) < 3) & (radius > MIN_RADIUS)
     good &= stats.stamps(missing, start[0], start[1], 2).mean(axis=(1, 2)) <= MAX_HOLES
-    columns = [x + box.x0, y + box.y0, stats.at(detail, start[0], start[1]), radius]
+    peaks, heights = (stats.at(each, start[0], start[1]) for each in (detail, height))
+    columns = [x + box.x0, y + box.y0, peaks, radius, heights]
     return np.asarray(np.rec.fromarrays(columns, dtype=CATALOG))[good]

@@ -44,12 +44,22 @@ class Block:
     refuted: list[Array]  # For each layer, the rows of its catalogue that are outliers.
 
 
-def write_block(canvas: Canvas, layers: Sequence[Layer], box: Box, reject: bool) -> Block:
+def gains_of(layers: Sequence[Layer]) -> Array:
+    """How much higher a star peaks in each layer than in the others."""
+    heights = [layer.calibrated.overview.catalog["height"] for layer in layers]
+    return outliers.peak_gains([layer.catalog_pixels for layer in layers], heights)
+
+
+def write_block(
+    canvas: Canvas, layers: Sequence[Layer], gains: Array, box: Box, reject: bool
+) -> Block:
     """Writes the layers' mean in `box`. With `reject`, each one's outliers are left out of it."""
     reject &= len(layers) > 1
     wide = box.grow(outliers.MARGIN * reject)
     planes = np.stack([layer.planes(wide) for layer in layers], axis=1)  # [plane, layer, y, x]
-    rejected = outliers.find_outliers(*planes[:2]) if reject else np.zeros(planes.shape[1:], bool)
+    rejected = np.zeros(planes.shape[1:], bool)
+    if reject:
+        rejected = outliers.find_outliers(planes[0], planes[1], gains)
     planes, rejected = planes[..., *box.within(wide)], rejected[:, *box.within(wide)]
     if len(layers) > 1:
         # By the sky's noise, or a pixel that happens to be low would count for more.

@@ -83,7 +83,8 @@ def estimate_psf(
     else:
         psf_prior = prior.of_model(built.psfs.mean, metadata.optics, metadata.grid.pixel_arcsec)
         start = _before_sources(built, psf_prior)
-    if not (settings.refine if listed else settings.source != "model"):
+    corrected = settings.refine if listed else settings.source != "model" or not start.source
+    if not corrected:
         return start
 
     result = _updated(start, psf_prior, image, catalog)
@@ -173,8 +174,9 @@ def _updated(start: ImagePsf, psf_prior: Prior, image: Sectioned, catalog: Array
         patch = refine.stacked_residuals(
             spectra, estimate.chances[used], modes, estimate.amounts, error
         )
-        for stamp in stamps[stamps.sum(axis=(1, 2)) > 0.5]:  # The others are changes, of zero sum.
-            add_stamp(stamp, patch, Box.around(len(stamp) // 2, len(stamp) // 2, len(patch) // 2))
+        middle = Box.around(len(stamps[0]) // 2, len(stamps[0]) // 2, len(patch) // 2)
+        for n in np.flatnonzero(stamps.sum(axis=(1, 2)) > 0.5):  # The others are changes.
+            add_stamp(stamps[n], patch, middle)
     psfs = replace(start.psfs, stamps=stamps)
     result = replace(
         start,

@@ -24,7 +24,7 @@ SMOOTH = 1 + len(HALOS_IN_FWHM)
 ELONGATIONS = range(SMOOTH, SMOOTH + 2)
 # Where each ripple's step ends, in radians per FWHM. A telescope passes up to about 7.
 RIPPLES = np.r_[np.pi / 12 * 2 ** np.arange(3), np.arange(2, 8)]
-COUNT = SMOOTH + 2 + len(RIPPLES)
+COUNT = ELONGATIONS.stop + len(RIPPLES)
 LOW = RIPPLES < 2  # These move light within the outer halo.
 # The modes of light outside the core: both halos, and the low ripples.
 HALOS = np.r_[INNER_HALO:SMOOTH, ELONGATIONS.stop + np.flatnonzero(LOW)]

@@ -1,5 +1,7 @@
 """An image's compact sources, of which some may be stars."""
 
+from itertools import islice
+
 import numpy as np
 
 from sfftcore.image import Array, Box, Sectioned
@@ -17,15 +19,13 @@ def compact_sources(image: Sectioned, catalog: Array, psfs: PsfMap) -> tuple[Sou
     radius = stamp_radius(fwhm)
     shape = (-1, 2 * radius + 1, 2 * radius + 1)
     rows = catalog[catalog["peak"] > PEAK_SIGMA]
-    rows = rows[rows["radius"] < 2 * max(fwhm, smallest_radius(catalog))][:MAX_SOURCES]
-    boxes = [Box.around(row["x"], row["y"], radius) for row in rows]
-    images = np.reshape([image.read(box)[0] for box in boxes], shape)
+    rows = rows[rows["radius"] < 2 * max(fwhm, smallest_radius(catalog))]
+    # Lazily, since a large mosaic has thousands.
+    read = (image.read(Box.around(row["x"], row["y"], radius))[0] for row in rows)
+    whole = ((n, stamp) for n, stamp in enumerate(read) if _is_whole(stamp, fwhm))
+    chosen = dict(islice(whole, MAX_SOURCES))
+    rows, images = rows[list(chosen)], np.reshape(list(chosen.values()), shape)
 
-    has_data = np.isfinite(images)
-    distance = measure.radii(shape[1:]) / fwhm
-    whole = has_data[:, distance < 1].all(axis=1)
-    whole &= has_data[:, distance < CORE_IN_FWHM].mean(axis=1) > 0.5
-    rows, images = rows[whole], images[whole]
     models = np.reshape([measure.core(psfs.at(row["x"], row["y"]), radius) for row in rows], shape)
     positions = np.array([rows["x"], rows["y"]])
     for stamp, psf in zip(images, models, strict=True):
@@ -40,6 +40,12 @@ def compact_sources(image: Sectioned, catalog: Array, psfs: PsfMap) -> tuple[Sou
         galaxies=True,
     )
     return sources, rows
+
+
+def _is_whole(stamp: Array, fwhm: float) -> bool:
+    """Whether it has all of its peak, and most of its core."""
+    has_data, distance = np.isfinite(stamp), measure.radii(stamp.shape) / fwhm
+    return bool(has_data[distance < 1].all() and has_data[distance < CORE_IN_FWHM].mean() > 0.5)
 
 
 def across(positions: Array, shape: tuple[int, int]) -> Array:

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import SKY_SIGMA, Survey, expose, galaxies, rng
+from helpers import CPU, SKY_SIGMA, Survey, expose, galaxies, rng
 from scipy import ndimage
 
-from sfftcore.align.outliers import find_outliers
+from sfftcore.align.outliers import find_outliers, peak_gains
+from sfftcore.align.overview import look_over
 from sfftcore.errors import InputError
+from sfftcore.image import Frame
 from sfftcore.survey.load import load_file
 
 SIDE = 200
@@ -37,12 +39,23 @@ def frames(widths, gains, random):
     )
 
 
+def outliers_of(images, errors):
+    """With the gains that the frames' own catalogues give."""
+    catalogs = [
+        look_over(Frame(image, error, np.ones((1, 1))), 128, True, CPU).catalog
+        for image, error in zip(images, errors, strict=True)
+    ]
+    positions = [np.array([catalog["x"], catalog["y"]]) for catalog in catalogs]
+    gains = peak_gains(positions, [catalog["height"] for catalog in catalogs])
+    return find_outliers(images, errors, gains)
+
+
 @pytest.mark.parametrize("count", [2, 3, 6])
 def test_cosmic_rays_that_are_as_round_as_stars_are_found(count):
     random = rng(count)
     images, errors, light = frames([1.1] * count, [1] * count, random)
     hits = np.array([rays(random, 10) for _ in range(count)])
-    found = find_outliers(images + hits.astype("f4"), errors)
+    found = outliers_of(images + hits.astype("f4"), errors)
     # Beside a star, or where another frame is hit too, a ray cannot be told.
     clear = ndimage.maximum_filter(light + hits.sum(axis=0) - hits, (1, 19, 19)) < 1
     assert found[(hits > 8) & clear].all()
@@ -60,13 +73,29 @@ def test_cosmic_rays_that_are_as_round_as_stars_are_found(count):
 )
 def test_seeing_and_clouds_make_no_outlier(widths, gains):
     images, errors, _ = frames(widths, gains, rng(1))
-    assert not find_outliers(images, errors).any()
+    assert not outliers_of(images, errors).any()
+
+
+def test_frames_that_overlap_in_part_keep_the_stars_of_the_sharper():
+    images, errors, _ = frames([1, 2.1], [1, 1], rng(3))
+    images[1, :, 70:] = errors[1, :, 70:] = np.nan
+    assert not outliers_of(images, errors)[:, :, :60].any()
+
+
+@pytest.mark.parametrize(("widths", "noises"), [((1, 2.1), (1, 1)), ((1.1, 1.1), (1, 10))])
+def test_faint_stars_stay_in_the_frame_that_shows_them_best(widths, noises):
+    stars = np.zeros((SIDE, SIDE))
+    stars[20:-15:22, 20:-15:22] = 150
+    errors = np.multiply.outer(noises, np.ones(stars.shape)).astype("f4")
+    light = np.array([ndimage.gaussian_filter(stars, each) for each in widths])
+    images = (light + errors * rng(4).normal(size=light.shape)).astype("f4")
+    assert not outliers_of(images, errors).any()
 
 
 def test_a_dead_pixel_in_one_of_two_frames_does_not_reject_the_other():
     images, errors, _ = frames([1.1] * 2, [0] * 2, rng(2))
     images[0, 50, 60] = -1000
-    assert not find_outliers(images, errors)[1].any()
+    assert not outliers_of(images, errors)[1].any()
 
 
 @pytest.fixture

@@ -137,6 +137,22 @@ def test_a_host_under_the_only_star_is_no_halo_and_a_halo_that_all_stars_share_i
     assert abs(bias(shared, truth)) < min(2 * shared.covariance.sum() ** 0.5, 0.08 / 2)
 
 
+def test_bright_neighbours_do_not_hide_the_stars_halo():
+    """Each star has galaxies of several times its flux in its stamp, but none near its core."""
+    truth = 0.92 * model() + 0.08 * ndimage.gaussian_filter(model(), 12)
+    stars = [(x, y) for x in (70, 150, 230) for y in (70, 150, 230)]
+    between = [(x, y) for x in (30, 110, 190, 270) for y in (30, 110, 190, 270)]
+    neighbour = 2 * ndimage.gaussian_filter(model(), 3)
+    found = focused([truth] * 9 + [neighbour] * 16, places=stars + between)
+    assert abs(bias(found, truth)) < 0.08 / 2
+
+
+def test_the_recorded_prior_of_an_unknown_telescope_is_wider_than_what_its_galaxies_leave():
+    """So taking a source out of the result again can only raise the error."""
+    found = focused([galaxy(moffat(3.5, 3.5), size) for size in (0.6, 1.2)], ELSEWHERE)
+    assert 0.2**2 < found.covariance[0, 0] < found.prior_covariance[0, 0]
+
+
 def test_one_nucleus_does_not_change_a_listed_psf_that_is_right():
     found = focused([ndimage.gaussian_filter(model(), 0.7)], given=listed(model()))
     assert found.source == "file"
