@@ -112,7 +112,9 @@ def detect(
     table["uncancelled"] = uncancelled(constant, sources["x"], sources["y"], fitter.fwhm)
     failed, regions = verdict.failed_regions(constant, left / sigma)
     quality[failed] |= DQ.BAD_REGION
-    scale, shared = subtraction.fit.scale, np.sort(np.pad(constant["shared"], 3))[-3]
+    scale = subtraction.fit.scale
+    # The third largest, since one or two stars may simply be variable.
+    shared = np.sort(np.pad(constant["shared"], 3))[-3]
     # Either epoch may be to blame for a scale that is not 1, unless it was never expected to be.
     errors = (
         covariance.sum() ** 0.5,

@@ -7,7 +7,7 @@ from sfftcore.fourier import ring_means
 from sfftcore.image import Array
 from sfftcore.psf.modes import BLUR, ELONGATIONS, INNER_HALO, Modes
 from sfftcore.psf.pointfit import normal_equations
-from sfftcore.psf.stampfit import StampFit, floored
+from sfftcore.psf.stampfit import StampFit
 
 PERFECT_ARTEFACT = 0.01  # The chance that what has just the PSF's shape is no source.
 
@@ -32,7 +32,7 @@ def likeness(
         Whether there may be any. If not, an envelope is the PSF's halo and no misfit.
     """
     elongation, envelope = _elongation_and_envelope(fit, modes)
-    # Noise alone gives a width an error of 1 / significance. Any more is a third of the residual.
+    # Noise alone gives a width an error of 1 / significance. A fractional residual r adds r / 3.
     width_error = fit.blur_error / fit.stretch
     residual = 3 * np.sqrt((width_error**2 - significance**-2.0).clip(0))
     misfit = np.linalg.norm([residual, elongation / fit.stretch, envelope * galaxies], axis=0)
@@ -49,7 +49,7 @@ def _elongation_and_envelope(fit: StampFit, modes: Modes) -> tuple[Array, Array]
     power = abs(fit.model) ** 2
     odd = (fit.residual * np.exp(-1j * np.angle(fit.model))).imag
     noise = 2 * ring_means(odd**2, backend.cpu()) / size**2
-    weight = fitted / (floored(noise, power * fitted) + stats.TINY)
+    weight = fitted / (noise + stats.TINY)
 
     # The flux and the blur are free beside the three shapes that are asked for.
     shapes = -modes.on(size)[[BLUR, *ELONGATIONS, INNER_HALO]]

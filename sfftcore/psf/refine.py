@@ -50,6 +50,7 @@ def update(points: Points, modes: Modes, prior: Array, amounts: Array) -> tuple[
         fit = fit_stamps(sources, change, modes, fit)
         matched = fit.model.conj() * fit.weight
         response = (matched * fit.model).real
+        # Each source's normal matrix, and the right-hand side of its equations.
         normals, sides = normal_equations(shapes, response, matched * fit.residual)
         # The residuals lack the amounts so far and each source's own blur, so those go back.
         sides += normals[:, :, :COUNT] @ amounts + normals[:, :, BLUR] * fit.blur[:, None]
@@ -68,6 +69,7 @@ def update(points: Points, modes: Modes, prior: Array, amounts: Array) -> tuple[
         if points.on_hosts:
             host = _host_light(normals, sides, common, modes)
             departure[:, HALOS, HALOS] += host[:, None] ** 2 / len(HALOS)
+        # Marginalising over that departure D turns the normal matrix N into (1 + N D)^-1 N.
         widening = np.eye(COUNT) + normals @ departure
         normals = np.linalg.solve(widening, normals)
         sides = np.linalg.solve(widening, sides[..., None])[..., 0]

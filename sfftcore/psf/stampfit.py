@@ -21,8 +21,6 @@ CORE_IN_FWHM = 5
 STAMP_IN_FWHM, STAMP_PIXELS = 12, 60  # The halos are measured out to the larger of these.
 ROUNDS = 5
 MAX_STEP = 0.3  # In one round: of a position in pixels, and of the logarithm of a width.
-# No ring of frequency is trusted to have less than this share of the mean noise.
-NOISE_FLOOR = 0.1
 # Of the flux: the modes describe no ring of frequency better, however bright the source.
 RING_ERROR = 0.003
 
@@ -123,13 +121,6 @@ def fit_stamps(
         fitted = np.tensordot(steps.T.astype(np.float32), shapes, 1) * model
         residual = sources.data / flux[:, None, None].astype(np.float32) - fitted
         power = ring_means(abs(residual) ** 2, backend.cpu()) / size**2
-        signal = abs(model) ** 2 * (weight > 0)
-        weight = 1 / (floored(power, signal) + unmodelled)
+        weight = 1 / (power + unmodelled)
     weight[:, 0, 0] = 0
     return StampFit(flux, offsets, blur, np.sqrt(inverse[:, 3, 3]), model, weight, residual)
-
-
-def floored(noise: Array, signal: Array) -> Array:
-    """Each source's `noise` power, but at least `NOISE_FLOOR` of its mean where the `signal` lies."""
-    mean = np.average(noise, (1, 2), signal, keepdims=True)
-    return np.maximum(noise, NOISE_FLOOR * mean)

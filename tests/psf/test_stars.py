@@ -18,8 +18,10 @@ from sfftcore.image import Box, Frame, add_stamp
 from sfftcore.io.mosaic import Source, open_mosaic
 from sfftcore.io.psffile import read_psf
 from sfftcore.observation import Description
-from sfftcore.psf import build, measure
+from sfftcore.psf import build, measure, stars
 from sfftcore.psf.estimation import estimate_psf
+from sfftcore.psf.neighbours import without_neighbours
+from sfftcore.psfmap import PsfMap
 from sfftcore.simulate.observe import grid_of
 from sfftcore.simulate.scene import Camera
 from sfftcore.survey.settings import in_memory
@@ -58,15 +60,19 @@ def listed(psf):
     return build.Listed(psf[None], 1.0, None, None, "image", None)
 
 
-def focused(psfs, metadata=ABOUT, given=None, flux=30_000, places=PLACES, **settings):
-    """From a frame with one source of each of the `psfs`."""
+def starry(psfs, flux, places):
+    """A frame with one source of each of the `psfs`."""
     light = np.zeros((SIDE, SIDE))
     for (x, y), psf in zip(places, psfs, strict=False):
         stamp = flux * fourier.shifted(psf, x - round(x), y - round(y))
         add_stamp(light, stamp, Box.around(x, y, len(psf) // 2))
     error = np.sqrt(1 + 0.02 * light.clip(0)).astype("f4")
     image = light + error * rng(0).normal(size=light.shape)
-    frame = Frame(image.astype("f4"), error, np.ones((1, 1)))
+    return Frame(image.astype("f4"), error, np.ones((1, 1)))
+
+
+def focused(psfs, metadata=ABOUT, given=None, flux=30_000, places=PLACES, **settings):
+    frame = starry(psfs, flux, places)
     catalog = look_over(frame, 128, True, CPU).catalog
     return estimate_psf(frame, metadata, given, None, catalog, in_memory({"psf": settings}).psf)
 
@@ -137,14 +143,38 @@ def test_a_host_under_the_only_star_is_no_halo_and_a_halo_that_all_stars_share_i
     assert abs(bias(shared, truth)) < min(2 * shared.covariance.sum() ** 0.5, 0.08 / 2)
 
 
-def test_bright_neighbours_do_not_hide_the_stars_halo():
-    """Each star has galaxies of several times its flux in its stamp, but none near its core."""
-    truth = 0.92 * model() + 0.08 * ndimage.gaussian_filter(model(), 12)
-    stars = [(x, y) for x in (70, 150, 230) for y in (70, 150, 230)]
-    between = [(x, y) for x in (30, 110, 190, 270) for y in (30, 110, 190, 270)]
-    neighbour = 2 * ndimage.gaussian_filter(model(), 3)
-    found = focused([truth] * 9 + [neighbour] * 16, places=stars + between)
-    assert abs(bias(found, truth)) < 0.08 / 2
+@pytest.mark.parametrize(("count", "flux", "hidden"), [(3, 60_000, True), (150, 1200, False)])
+def test_a_few_bright_neighbours_are_hidden_and_a_crowd_of_the_same_light_is_not(
+    count, flux, hidden
+):
+    psf = measure.core(model(), 60)
+    outside = np.argwhere(measure.radii(psf.shape) > 25)
+    neighbours = np.zeros(psf.shape)
+    neighbours[*rng(1).choice(outside, count).T] = flux
+    stamp = 30_000 * psf + ndimage.gaussian_filter(neighbours, 1.5) + rng(2).normal(size=psf.shape)
+    cleaned = without_neighbours(stamp, psf, measure.fwhm(psf))
+    if hidden:
+        assert cleaned.sum() == pytest.approx(30_000 * psf.sum(), abs=0.01 * count * flux)
+    else:
+        np.testing.assert_array_equal(cleaned, stamp)
+
+
+def test_the_stars_correct_the_pixels_that_no_mode_describes():
+    """A lopsided PSF, as coma makes it. Every mode looks the same from opposite sides."""
+    truth = 0.95 * moffat(3.5) + 0.05 * np.roll(moffat(3.5), 5, axis=1)
+    psf = focused([truth] * 9, ELSEWHERE).psfs.mean
+    ours, theirs = (measure.core(each, 8) for each in (psf, truth))
+    ours, theirs = (each[:, 12:].sum() - each[:, :5].sum() for each in (ours, theirs))
+    assert ours == pytest.approx(theirs, rel=0.5)
+
+
+def test_saturated_stars_do_not_crowd_out_the_clean_ones(monkeypatch):
+    monkeypatch.setattr(stars, "MAX_SOURCES", 3)
+    frame = starry([model()] * 6, 30_000, PLACES)
+    catalog = look_over(frame, 128, True, CPU).catalog
+    frame.image[*np.rint([catalog["y"][:3], catalog["x"][:3]]).astype(int)] = np.nan
+    _, rows = stars.compact_sources(frame, catalog, PsfMap.constant(model()))
+    np.testing.assert_array_equal(rows, catalog[3:6])
 
 
 def test_the_recorded_prior_of_an_unknown_telescope_is_wider_than_what_its_galaxies_leave():
@@ -160,11 +190,11 @@ def test_one_nucleus_does_not_change_a_listed_psf_that_is_right():
 
 def test_another_telescope_gets_its_psf_from_stars_or_else_a_guess_with_a_warning():
     truth = moffat(3.5, 3.5)
-    starry, guessed = (
-        focused([truth] * 6, ELSEWHERE),
-        focused([galaxy(truth, size) for size in (0.6, 1.2)], ELSEWHERE),
-    )
-    assert (starry.source, starry.warnings) == ("6 stars", []) and abs(bias(starry, truth)) < 0.03
+    measured = focused([truth] * 6, ELSEWHERE)
+    guessed = focused([galaxy(truth, size) for size in (0.6, 1.2)], ELSEWHERE, source="model")
+    assert (measured.source, measured.warnings) == ("6 stars", [])
+    assert abs(bias(measured, truth)) < 0.03
+    assert "only bound" in guessed.warnings[0]
     assert abs(bias(guessed, truth)) < guessed.covariance.sum() ** 0.5
     with pytest.raises(InputError, match=r'"a\.fits" has no source to estimate a PSF from'):
         focused([], ELSEWHERE)
@@ -215,7 +245,7 @@ def test_hsts_stars_leave_the_encircled_energy_at_stscis_value(name, band):
 @needs_data
 @pytest.mark.slow
 def test_the_stated_error_covers_most_true_ones_and_is_not_inflated():
-    trials = [each for stars in (0, 4, 15) for each in psferrors.trials(stars)]
+    trials = [each for count in (0, 4, 15) for each in psferrors.trials(count)]
     pulls = np.array([each.bias / each.claimed for each in trials])
     assert 0.55 < np.mean(abs(pulls) < 1) < 0.9 and 0.6 < np.sqrt(np.mean(pulls**2)) < 1.3
     assert np.mean([each.bias**2 for each in trials]) < 0.022**2
