@@ -24,7 +24,8 @@ from sfftcore import stats
 from sfftcore.image import Array
 
 LOCI = np.linspace(-1, 1, 1001)
-SIZE_SPREAD = 0.1  # Extended sources' widths have no structure that is finer than this.
+# Widths this far apart are of different piles. Those of extended sources are smooth over half of it.
+SIZE_SPREAD = 0.1
 PEAK_SIGMA = 25  # A fainter source's width is too uncertain to tell a star from a galaxy.
 # Before any is seen, extended sources count as so many. Their density per unit of width is 1 at
 # `PEAK_SIGMA`, and falls as the root of the significance, because bright galaxies are large.
@@ -126,7 +127,7 @@ def find_locus(
 def _others(widths: Widths, sigma: Array) -> Array:
     """At each source's width, the smoothed density of the others that are about as bright."""
     width, significance = widths.width, widths.significance
-    smoothing = np.hypot(SIZE_SPREAD, sigma)
+    smoothing = np.hypot(SIZE_SPREAD / 2, sigma)
     density = norm.pdf(width[:, None], width, np.hypot(sigma[:, None], smoothing))
     as_bright = np.exp(-(np.log(significance[:, None] / significance) ** 2) / 2)
     not_itself = 1 - np.eye(len(width))

@@ -23,8 +23,8 @@ USUAL_FWHM, SAMPLING_SPREAD = 3, 0.5
 LEAST_FWHM = 1.5  # A pixel's own response leaves no less.
 # The chance that an image has quite another width: as it has after smoothing, or because its header
 # names no telescope and the one that its filter suggests is wrong.
-WHOLLY_WRONG, WRONG_TELESCOPE = 0.001, 0.01
-# Of a flux, for an unknown telescope: from its inner halo, and from the light past the stars' stamps.
+WHOLLY_WRONG = 0.003
+# Of a flux, for an unknown telescope: from its halos, and from the light past the stars' stamps.
 UNKNOWN_HALO, UNKNOWN_WINGS = 0.1, 0.03
 MOFFAT_BETA = 2.5
 
@@ -41,14 +41,13 @@ def of_model(psf: Array, optics: Optics, pixel_arcsec: float) -> Prior:
     blur_error = np.hypot(SMEAR_ERROR / sigma**2 / 2, OWN_BLUR)
     halo_errors = SCATTERED_ERROR * model.scattered(optics) * modes.halo_losses
     errors = np.r_[blur_error, np.hypot(halo_errors, OWN_BLUR / 2)]
-    wrong = _any_width(psf, WHOLLY_WRONG if optics.telescope else WRONG_TELESCOPE)
-    return Prior(np.diag(errors**2), own_blur(measure.aliasing(psf)), [wrong])
+    return Prior(np.diag(errors**2), own_blur(measure.aliasing(psf)), [_any_width(psf)])
 
 
 def of_file(psf: Array, modelled: Array | None) -> Prior:
     """A file is right, or else it is too sharp and the telescope's `modelled` PSF has the width."""
     covariance, scatter = prior_covariance(FILE_ERROR), own_blur(measure.aliasing(psf))
-    wrong = _any_width(psf, WHOLLY_WRONG)
+    wrong = _any_width(psf)
     if modelled is None:
         return Prior(covariance, scatter, [wrong])
     model_as_source = Stamps(modelled[None], psf[None], np.zeros((2, 1)))
@@ -57,18 +56,20 @@ def of_file(psf: Array, modelled: Array | None) -> Prior:
     return Prior(covariance, scatter, [too_sharp, wrong])
 
 
-def _any_width(psf: Array, weight: float) -> WidthPrior:
+def _any_width(psf: Array) -> WidthPrior:
     """That the PSF has quite another width. One that is undersampled keeps room for its pixel phases."""
     least = min(np.log(LEAST_FWHM / measure.fwhm(psf)), -SAMPLING_SPREAD / 2)
-    return WidthPrior(0, SAMPLING_SPREAD, weight, least)
+    return WidthPrior(0, SAMPLING_SPREAD, WHOLLY_WRONG, least)
 
 
 def of_unknown(psf: Array) -> Prior:
     """For a `moffat` of any width, which is only what the sources are measured with."""
     centre, least = np.log(np.array([USUAL_FWHM, LEAST_FWHM]) / measure.fwhm(psf))
     sampling = WidthPrior(centre, SAMPLING_SPREAD, weight=1, least=least)
-    errors = np.array([UNKNOWN_HALO, UNKNOWN_HALO, 2 * UNKNOWN_WINGS])
-    return Prior(np.diag(errors**2), own_blur(measure.aliasing(psf)), [sampling])
+    # Three independent errors, as columns over the blur and the two halos: the blur, light that moves
+    # between the halos, and the halos' total. So the shape of a core says nothing of that total.
+    errors = UNKNOWN_HALO * np.array([[1, 0, 0], [0, 1, 0], [0, -1, 1]])
+    return Prior(errors @ errors.T, own_blur(measure.aliasing(psf)), [sampling])
 
 
 def moffat(fwhm: float) -> Array:

@@ -154,7 +154,7 @@ def test_a_few_bright_neighbours_are_hidden_and_a_crowd_of_the_same_light_is_not
     stamp = 30_000 * psf + ndimage.gaussian_filter(neighbours, 1.5) + rng(2).normal(size=psf.shape)
     cleaned = without_neighbours(stamp, psf, measure.fwhm(psf))
     if hidden:
-        assert cleaned.sum() == pytest.approx(30_000 * psf.sum(), abs=0.01 * count * flux)
+        assert (cleaned - 30_000 * psf).max() < 5  # The noise has a sigma of 1.
     else:
         np.testing.assert_array_equal(cleaned, stamp)
 
