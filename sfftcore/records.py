@@ -45,7 +45,7 @@ class EpochRecord(Record):
     psf_wing_error: float = 0  # and from its far wings.
     psf_covariance: Sequence[Sequence[float]] = ()  # Of the `psf.modes`; its sum is psf_error^2.
     psf_prior: Sequence[Sequence[float]] = ()  # The same before these sources were seen:
-    psf_sources: Sequence[Sequence[float]] = ()  # x, y and the chance to be a star of each.
+    psf_sources: Sequence[Sequence[float]] = ()  # x, y and the weight of each.
     psf_scatter: float = 0  # The sigma of one source's own blur.
     psf_aliasing: float = 0  # See `psf.measure.aliasing`.
     drop_pixels: float = 0  # The side of a detector pixel's image, if the frame was drizzled.

@@ -88,7 +88,7 @@ def align(
         psf_wing_error=psf.wing_error,
         psf_covariance=psf.covariance.tolist(),
         psf_prior=psf.prior_covariance.tolist(),
-        psf_sources=psf.stars.round(2).tolist(),
+        psf_sources=psf.star_weights.round(2).tolist(),
         psf_scatter=psf.scatter,
         psf_aliasing=psf.aliasing,
         drop_pixels=0 if metadata.on_detector else drop / grid.pixel_arcsec,

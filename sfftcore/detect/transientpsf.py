@@ -15,6 +15,7 @@ from sfftcore.difference.decorrelate import Subtraction
 from sfftcore.image import Array, Frame
 from sfftcore.psf import measure
 from sfftcore.psf.aperture import HOST_ERROR, aperture_light
+from sfftcore.psf.locus import SIZE_SPREAD
 from sfftcore.psf.modes import BLUR
 from sfftcore.psf.pointfit import MARGIN_IN_FWHM, PointFitter, painted
 from sfftcore.psf.posterior import MAX_SOURCES, Posterior, Prior, Sources, posterior
@@ -45,8 +46,13 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior | N
     """
     fitter, pair = scored.templates.fitter, scored.pair
     transients = _isolated(scored.sources, fitter.fwhm)
-    if not len(transients):
+    # What the kernel leaves of a host is centred on its nucleus, and would pass for a blur or a halo.
+    host, _ = aperture_light(pair.constant_light, transients, fitter.fwhm)
+    host_error = HOST_ERROR * abs(host / transients["flux"])
+    clear = host_error < SIZE_SPREAD
+    if not clear.any():
         return None
+    transients = transients[clear]
     table = features(scored, transients["x"], transients["y"])
     table["blur"] = 0  # Their shapes are what is asked.
     on_sky = reliability.own_reliability(table)
@@ -54,14 +60,12 @@ def from_transients(scored: Scored, image: Array, prior: Prior) -> Posterior | N
     # that a defect fits better, the less they count, even together.
     suspects = on_sky @ table["defect"].clip(0, 1)
     on_sky /= max(suspects, 1) ** 2
-    # What the kernel leaves of a host is centred on its nucleus, and would pass for a halo.
-    host, _ = aperture_light(pair.constant_light, transients, fitter.fwhm)
     sources = Sources(
         _stamps(image, transients, scored.sources, fitter),
         across(np.array([transients["x"], transients["y"]]), pair.shape),
         abs(transients["flux"] / transients["flux_err"]),
         on_sky=on_sky,
-        host_error=HOST_ERROR * abs(host / transients["flux"]),
+        host_error=host_error[clear],
         galaxies=False,
     )
     prior = without_transients(prior, transients, on_sky, pair.science, fitter.fwhm)
@@ -98,16 +102,17 @@ def without_transients(
 ) -> Prior:
     """The prior less what the epoch learnt from these transients, which it took for stars.
 
-    So each counts once. Every star is taken to have added the same to the inverse covariance.
+    So none lowers the error twice. Every star is taken to have added to the inverse covariance by its
+    weight. The prior's mean stays, which matters little where the difference shows them more clearly.
     """
     record = science.record
     if not record.psf_sources:
         return prior
-    x, y, chances = np.transpose(record.psf_sources)
+    x, y, weights = np.transpose(record.psf_sources)
     x0, y0 = science.details.psfs.origin if science.details.psfs else (0, 0)
     apart = np.hypot(x[:, None] - x0 - transients["x"], y[:, None] - y0 - transients["y"])
     again = ((apart < fwhm) * on_sky).max(axis=1)
-    share = np.average(again, weights=chances)
+    share = np.average(again, weights=weights)
     before, after = np.linalg.inv([record.psf_prior, record.psf_covariance])
     undone = np.linalg.inv(share * before + (1 - share) * after)
     return replace(prior, covariance=prior.covariance - record.psf_covariance + undone)

@@ -28,13 +28,28 @@ def aperture_light(image: Array, sources: Array, fwhm: float) -> tuple[Array, Ar
     return np.nansum(stamps[:, inside] - level[:, None], axis=1), noise
 
 
+def _scatter_around(image: Array, sources: Array, fwhm: float) -> Array:
+    """The error of each source's aperture, from a ring of like ones around it.
+
+    A neighbour's spikes turn between the epochs, and one that crosses the source crosses this ring too.
+    So the light swings around the ring, and its error is the amplitude over the root of two.
+    """
+    lights = []
+    for offset in 2 * APERTURE_IN_FWHM * fwhm * np.exp(2j * np.pi * np.arange(12) / 12):
+        beside = sources.copy()
+        beside["x"] += offset.real
+        beside["y"] += offset.imag
+        lights.append(aperture_light(image, beside, fwhm)[0])
+    return np.max(np.abs(lights), axis=0) / np.sqrt(2)
+
+
 def systematic_errors(
     pair: Pair, psf: Array, sources: Array, count: int, record: DifferenceRecord
 ) -> Array:
     """`flux_sys` of the first `count` of the `sources`, which the others lie around.
 
-    It is the pair's usual share of each flux, and in quadrature whatever an aperture on science -
-    scale x reference disagrees by, beyond twice the aperture's own error.
+    It is the pair's usual share of each flux, or more if an aperture on science - scale x reference
+    disagrees by more, beyond twice the aperture's own error.
     """
     own, fwhm = (
         sources[:count],
@@ -48,11 +63,12 @@ def systematic_errors(
     for source in sources:
         stamp.add_to(left, source["x"], source["y"], -source["flux"][None])
     excess, noise = aperture_light(left, own[bright], fwhm)
+    noise = np.fmax(noise, _scatter_around(left, own[bright], fwhm))
     host = aperture_light(pair.constant_light, own[bright], fwhm)[0]
     # A drift of the mirror moves more of a host's light out of the aperture. The kernel knows how much.
     moved = record.photometric_scale - (record.point_scale or record.photometric_scale)
     host_error = np.hypot(HOST_ERROR, moved) * host
     unexplained = np.fmax(excess**2 - 4 * (noise**2 + host_error**2), 0)
     held = psf[measure.radii(psf.shape) < APERTURE_IN_FWHM * fwhm].sum()
-    errors[bright] = np.sqrt(errors[bright] ** 2 + unexplained / held**2)
+    errors[bright] = np.maximum(errors[bright], np.sqrt(unexplained) / held)
     return errors

@@ -33,12 +33,18 @@ class ImagePsf:
     wing_error: float  # Of a flux, from the far halo, which few sources can show.
     aliasing: float
     warnings: list[str]
-    # [source, x or y or its chance to be a star] of those that have corrected it.
+    # A row for each source that has corrected it: x, y, its chance to be a star, and its significance.
     stars: Array
 
     @property
     def star_count(self) -> int:
         return round(self.stars[:, 2].sum())
+
+    @property
+    def star_weights(self) -> Array:
+        """Rows of x, y and how much each source has told: its chance times its significance squared."""
+        x, y, chances, significance = self.stars.T
+        return np.column_stack([x, y, chances * significance**2])
 
     def onto(self, own: Grid, grid: Grid, resampled: bool) -> "ImagePsf":
         """The same on the pixels of the field's `grid`."""
@@ -55,8 +61,8 @@ class ImagePsf:
         if weights[0].size > 1:
             x, y = own.pixels(*grid.sky(*mesh_points(grid.shape)))
             weights = self.psfs.weights_at(np.nan_to_num(x), np.nan_to_num(y))
-        x, y, chances = self.stars.T
-        on_grid = np.column_stack([*grid.pixels(*own.sky(x, y)), chances])
+        x, y, *others = self.stars.T
+        on_grid = np.column_stack([*grid.pixels(*own.sky(x, y)), *others])
         return replace(self, psfs=PsfMap(stamps, weights), stars=on_grid)
 
 
@@ -120,7 +126,7 @@ def _before_sources(built: build.Start, psf_prior: Prior) -> ImagePsf:
         wing_error=prior.wing_error(built.psfs.mean, built.enclosed),
         aliasing=measure.aliasing(built.psfs.mean),
         warnings=[],
-        stars=np.zeros((0, 3)),
+        stars=np.zeros((0, 4)),
     )
 
 
@@ -185,7 +191,7 @@ def _updated(start: ImagePsf, psf_prior: Prior, image: Sectioned, catalog: Array
         covariance=estimate.covariance,
         scatter=estimate.scatter,
         aliasing=measure.aliasing(psfs.mean),
-        stars=np.column_stack([rows["x"], rows["y"], estimate.chances])[used],
+        stars=np.column_stack([rows["x"], rows["y"], estimate.chances, rows["peak"]])[used],
     )
     count = result.star_count
     names = start.source, f"{count} star{'s' * (count > 1)}" * (count > 0)

@@ -58,6 +58,15 @@ def test_many_hot_pixels_do_not_sharpen_the_psf_or_pass():
     assert (judged(result)["flags"] & Flag.SHARP > 0).sum() > 0.8 * len(x)
 
 
+def test_a_transient_on_a_far_brighter_host_says_nothing_of_the_psf():
+    host, change = Object(0.4, -0.3, 3000, 0.1), replace(SUPERNOVA, flux_njy=100)
+    pair = Pair(expose([host], 0, 1), expose([host, change], 37, 2))
+    errors = [
+        subtract(pair, psf={"refine": each}).record.flux_sys_fraction for each in (True, False)
+    ]
+    assert errors[0] == errors[1]
+
+
 def test_the_background_gives_a_bright_transient_its_halo_back():
     source = replace(SUPERNOVA, flux_njy=20_000)
     result = subtract(with_broader_psfs([source], 0, 0.02))

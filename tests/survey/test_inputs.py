@@ -299,9 +299,7 @@ def test_rows_of_one_label_are_one_epoch_unless_weeks_apart(two, pair):
     assert plan.fields["main"].grid.shape == pytest.approx((240, 456), abs=1)
 
 
-@pytest.mark.skipif(find_spec("jwst") is not None, reason="the reduce extra is installed")
-@EACH_COMMAND
-def test_exposures_without_the_extra_are_refused_before_any_job(survey, action):
+def write_cal_files(survey):
     for n in (1, 2):
         cards = {
             "INSTRUME": "NIRCAM",
@@ -323,6 +321,21 @@ def test_exposures_without_the_extra_are_refused_before_any_job(survey, action):
             fits.BinTableHDU(name="ASDF"),
         ]
         fits.HDUList(hdus).writeto(survey.folder / f"{n}_cal.fits")
+
+
+def test_a_zero_point_on_an_exposure_that_we_reduce_is_said_to_be_unused(survey):
+    write_cal_files(survey)
+    rows = "epoch,file,zeropoint\n1,1_cal.fits,25\n2,2_cal.fits,\n"
+    (survey.folder / "exposures.tsv").write_text(rows)
+    survey.settings.write_text("exposures: exposures.tsv\n")
+    (said,) = (text for text in load_file(survey.settings).warnings if "zeropoint" in text)
+    assert "row 2" in said and "not used" in said
+
+
+@pytest.mark.skipif(find_spec("jwst") is not None, reason="the reduce extra is installed")
+@EACH_COMMAND
+def test_exposures_without_the_extra_are_refused_before_any_job(survey, action):
+    write_cal_files(survey)
     (survey.folder / "exposures.tsv").write_text("epoch,file\n1,1_cal.fits\n2,2_cal.fits\n")
     survey.settings.write_text("exposures: exposures.tsv\n")
     result = command(action, survey.settings, check=False)
