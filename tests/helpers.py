@@ -17,6 +17,7 @@ from astropy.table import Table
 
 from sfftcore import backend, stats
 from sfftcore.detect import reliability
+from sfftcore.detect.reliability import LIKELY
 from sfftcore.errors import InputError
 from sfftcore.image import Frame, Guidance, Pair
 from sfftcore.io.product import open_product
@@ -143,8 +144,9 @@ def judged(result):
 
 
 def passed(result):
+    """Those that are likelier real than not. By design, a noise peak below that passes now and then."""
     table = judged(result)
-    return table[table["flags"] == 0]
+    return table[(table["flags"] == 0) & (table["reliability"] >= LIKELY)]
 
 
 def lattice(step, reach=3.0, seed=0):

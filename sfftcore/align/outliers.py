@@ -2,7 +2,7 @@
 
 Each frame's fine detail is held against the lower median of all that cover the place. It is an outlier where
 
-    detail - max(median, 0)  >  SIGMAS x noise  +  TOLERANCE x gain x (the median's highest value nearby)
+    detail - max(median, 0)  >  SIGMAS x noise  +  TOLERANCE x gain x (the median's largest size nearby)
 
 The second term spares real sources, which differ between frames by their seeing, their transparency and
 their phase in a pixel. `gain` is how much higher a star peaks in this frame than in the others.
@@ -49,7 +49,8 @@ def find_outliers(images: Array, errors: Array, gains: Array) -> Array:
     details = np.array([_detail(image) for image in images])
     noises = np.array([_noise(*each) for each in zip(details, images, errors, strict=True)])
     median, noise_of_median = _lower_median(details), -_lower_median(-noises)
-    nearby = sliding.maximum(np.nan_to_num(median).clip(0), NEARBY)
+    # Of either sign: beside a far brighter source the detail is negative, and hides a fainter one's height.
+    nearby = sliding.maximum(abs(np.nan_to_num(median)), NEARBY)
     for n in np.flatnonzero(known.any(axis=(1, 2))):
         limit = SIGMAS * np.hypot(noises[n], noise_of_median) + TOLERANCE * gains[n] * nearby
         outliers[n] = sliding.maximum(details[n] - median.clip(0) > limit, NEARBY) & known[n]

@@ -56,7 +56,7 @@ COMPANY = 0.7  # The power of the others' count in an explanation's odds.
 # Below the first reliability a candidate is hopeless, and from the second on it always passes.
 HOPELESS, LIKELY = 0.05, 0.5
 # Those between pass while no more false ones than either of these are expected. With less in all, a
-# lone source of 7 sigma would pass under 95% of the time.
+# lone source of 7 sigma would pass less than the 94 times in 100 that it does.
 FALSE_PER_MEGAPIXEL, FALSE_IN_ALL = 0.5, 0.75
 # With these flags the single exposures show that there is no source, so the reliability is 0.
 REFUTED = Flag.SINGLE_EXPOSURE | Flag.FLAGGED_PIXELS | Flag.MOSAIC_ONLY

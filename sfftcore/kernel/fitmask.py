@@ -122,10 +122,13 @@ def _clipped(frame: Frame) -> Array:
     Of a smooth peak's area above half its height, 7% at most lies within 5% of its top.
     """
     image = np.nan_to_num(frame.levelled)
-    row, column = np.unravel_index(image.argmax(), image.shape)
+    # Several sources may reach the ceiling, and the one with the most pixels there shows it best.
+    highest = image > CEILING * image.max()
+    plateau = highest * sliding.mean(highest.astype(np.float32), 5)
+    row, column = np.unravel_index(plateau.argmax(), image.shape)
     around = cut(image, Box.around(int(column), int(row), int(4 * measure.fwhm(frame.psf))))
     level = np.median(around)
-    height = image[row, column] - level
+    height = around.max() - level
     top, half = ((around > level + share * height).sum() for share in (CEILING, 0.5))
     flat = height > SATURATED_SIGMA * frame.sky_sigma and top > max(half / 4, 8)
     return flat & (image > level + CEILING * height)

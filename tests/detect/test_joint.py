@@ -45,7 +45,9 @@ def test_three_filters_find_what_each_misses_with_a_true_error_of_position(tmp_p
     with field_of(tmp_path, frames) as field:
         objects = summary_of(field).objects
     rows, near = rows_at(objects, new)
-    assert (near & rows["passed"]).mean() > 0.85 and (rows["detections"] == 0).sum() > 5
+    assert (near & rows["passed"]).mean() > 0.85
+    # A filter lists a source of 4.4 sigma about every other time, so three list it 1.4 +- 0.12 times.
+    assert rows["detections"].mean() < 2
     assert objects["passed"].sum() <= len(new) + 1
     misses = np.array([rows["x"], rows["y"]]) - pixels(new)
     assert (misses / [rows["x_err"], rows["y_err"]])[:, near].std() == pytest.approx(1, abs=0.3)

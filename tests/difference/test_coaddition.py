@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import CAMERA, CPU, QUICK, SKY_SIGMA, expose, galaxies, rng
@@ -84,11 +86,12 @@ def test_the_coadd_covers_the_union_and_follows_each_epochs_depth():
 
 def test_epochs_whose_skies_differ_leave_no_step_at_an_edge():
     frames = [expose(galaxies(), 40 * n, n) for n in range(2)]
-    frames[1].image[:] += 10 * SKY_SIGMA
     frames[1].image[:, 128:] = np.nan
-    result = sfftcore.coadd(frames, **QUICK)
-    step = np.median(result.image[:, :120]) - np.median(result.image[:, 136:])
-    assert abs(step) < 0.3 * SKY_SIGMA
+    alike = sfftcore.coadd(frames, **QUICK)
+    brighter = replace(frames[1], image=frames[1].image + 10 * SKY_SIGMA)
+    change = sfftcore.coadd([frames[0], brighter], **QUICK).image - alike.image
+    step = np.median(change[:, :120]) - np.median(change[:, 136:])
+    assert abs(step) < 0.03 * SKY_SIGMA
 
 
 def test_the_errors_hold_when_correlated_noise_is_smoothed_to_match_a_blurrier_epoch():

@@ -178,7 +178,8 @@ def test_the_blurrier_noisier_image_can_be_the_reference_and_swapping_flips_the_
         for frames in ((blurry, sharp), (sharp, blurry))
     )
     assert forward[0] == pytest.approx(600, rel=0.03)
-    assert backward[0] == pytest.approx(-600, rel=0.03 if preset == "best" else 0.1)
+    # The reference's source goes through the kernel. No star pins the paper's there: it scatters by 5%.
+    assert backward[0] == pytest.approx(-600, rel=0.03 if preset == "best" else 3 * 0.05)
 
 
 @PRESETS

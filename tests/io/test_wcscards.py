@@ -47,8 +47,13 @@ def test_the_reading_under_which_the_sources_match_is_taken(survey, pair, epoch,
     aligned, records = survey.aligned()
     (warning,) = (text for text in records[epoch]["warnings"] if "two ways" in text)
     assert f"its {reading}, under which its sources match" in warning
-    images = np.nan_to_num([aligned.reference.image, aligned.science.image])
-    assert np.corrcoef(images.reshape(2, -1))[0, 1] > 0.95
+
+    def correlation(frames):
+        images = np.nan_to_num([frames.reference.image, frames.science.image])
+        return np.corrcoef(images.reshape(2, -1))[0, 1]
+
+    # The pair was simulated on one grid, where only noise and the PSFs' turn keep it below 1.
+    assert correlation(aligned) > correlation(pair) - 0.02
 
 
 def test_cards_that_agree_are_one_reading(tmp_path):

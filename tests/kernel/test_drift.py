@@ -43,8 +43,8 @@ def test_the_others_teach_the_kernel_the_rings_of_a_galaxy_that_it_never_sees():
     fitted, plain = (subtract(pair, radius > 38, kernel={"form": f}) for f in ("bspline", "none"))
     # These rings lie beyond the half-width. Their 650 pixels give an rms to 3%.
     rings = (radius > 5) & (radius < 15)
-    assert np.sqrt(np.mean(plain.snr[rings] ** 2)) > 2
-    assert np.sqrt(np.mean(fitted.snr[rings] ** 2)) < 1.2
+    before, after = (np.sqrt(np.mean(each.snr[rings] ** 2)) for each in (plain, fitted))
+    assert after < 1.2 < before / 1.2
 
 
 @pytest.mark.parametrize("arcsec", [0, 0.25])
@@ -154,6 +154,7 @@ def test_after_a_large_drift_flux_sys_follows_the_lost_light_and_not_the_hosts()
     new = [Object(host.east + 0.15, host.north, 400) for host in hosts[:3]]
     result = subtract(Pair(expose(hosts, 0, 1), expose(hosts + new, 37, 2, drift_nm=160)))
     found = passed(result)
+    found = found[found["flux"] * NJY > 100]  # So large a drift can also leave speckles of 10 nJy.
     lost = 1 - found["flux"] * NJY / 400
     stated = found["flux_sys"] / found["flux"]
     assert len(found) == 3

@@ -174,7 +174,10 @@ def test_a_bright_reference_source_that_fades_does_not_pull_the_scale_of_a_few_s
 def test_a_star_that_outshines_the_field_and_varies_is_no_change_of_the_scale(
     flux, ratio, neighbours
 ):
-    constant, star = galaxies()[:neighbours], Object(0.4, -0.3, flux)
+    # Only neighbours that show a change of 30% themselves can tell the scale from the star.
+    constant = [replace(g, flux_njy=max(g.flux_njy, 100)) for g in galaxies()[:neighbours]]
+    constant.append(replace(STAR, flux_njy=flux / 50))
+    star = Object(0.4, -0.3, flux)
     varied = replace(star, flux_njy=ratio * flux)
     result = subtract(Pair(expose([*constant, star], 0, 1), expose([*constant, varied], 37, 2)))
     assert result.fit.scale == pytest.approx(1, abs=0.01)
