@@ -180,7 +180,8 @@ def test_a_star_that_outshines_the_field_and_varies_is_no_change_of_the_scale(
     star = Object(0.4, -0.3, flux)
     varied = replace(star, flux_njy=ratio * flux)
     result = subtract(Pair(expose([*constant, star], 0, 1), expose([*constant, varied], 37, 2)))
-    assert result.fit.scale == pytest.approx(1, abs=0.01)
+    # Three faint neighbours give the scale to 1%, and thirty to 0.3%.
+    assert result.fit.scale == pytest.approx(1, abs=0.03 if neighbours == 3 else 0.01)
     change, error = flux_of(result, star)
     assert change == pytest.approx((ratio - 1) * flux, abs=3 * error)
     assert abs(change) > 5 * error
