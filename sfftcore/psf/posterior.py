@@ -32,6 +32,7 @@ class Prior:
     covariance: Array  # Of the blur and the two halos. Its sum is the variance of a fitted flux.
     scatter: float  # The sigma of one point's own blur.
     other_widths: Sequence[WidthPrior] = ()  # For a PSF that is not right within `covariance`.
+    starless: Array | None = None  # In place of `covariance`, where no source is a point.
 
     def widths(self, modes: Modes) -> list[WidthPrior]:
         """Every term of the prior on the PSF's width."""
@@ -156,7 +157,7 @@ def _scatter(widths: Widths, chances: Array, least: float) -> float:
 
 def _without_points(prior: Prior, width: Branch, modes: Modes, chances: Array) -> Posterior:
     """The prior, with the blur that gives its width this mean and variance."""
-    covariance = prior.covariance.copy()
+    covariance = np.array(prior.covariance if prior.starless is None else prior.starless)
     before = covariance[BLUR, BLUR]
     # The halos also move a fitted width, and the blur need only give the rest.
     from_halos = modes.blur_error(covariance) ** 2 - before

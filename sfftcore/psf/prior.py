@@ -24,7 +24,7 @@ LEAST_FWHM = 1.5  # A pixel's own response leaves no less.
 # The chance that an image has quite another width: as it has after smoothing, or because its header
 # names no telescope and the one that its filter suggests is wrong.
 WHOLLY_WRONG = 0.003
-# Of a flux, for an unknown telescope: from its halos, and from the light past the stars' stamps.
+# Of a flux, for an unknown telescope: from its inner halo, and from the light past the stars' stamps.
 UNKNOWN_HALO, UNKNOWN_WINGS = 0.1, 0.03
 MOFFAT_BETA = 2.5
 
@@ -66,10 +66,11 @@ def of_unknown(psf: Array) -> Prior:
     """For a `moffat` of any width, which is only what the sources are measured with."""
     centre, least = np.log(np.array([USUAL_FWHM, LEAST_FWHM]) / measure.fwhm(psf))
     sampling = WidthPrior(centre, SAMPLING_SPREAD, weight=1, least=least)
-    # Three independent errors, as columns over the blur and the two halos: the blur, light that moves
-    # between the halos, and the halos' total. So the shape of a core says nothing of that total.
+    covariance = np.diag([UNKNOWN_HALO, UNKNOWN_HALO, 2 * UNKNOWN_WINGS]) ** 2
+    # Faint transients show only a core, whose shape says nothing of the halos' total. So without stars
+    # the independent errors are these columns: the blur, light that moves between the halos, and that total.
     errors = UNKNOWN_HALO * np.array([[1, 0, 0], [0, 1, 0], [0, -1, 1]])
-    return Prior(errors @ errors.T, own_blur(measure.aliasing(psf)), [sampling])
+    return Prior(covariance, own_blur(measure.aliasing(psf)), [sampling], errors @ errors.T)
 
 
 def moffat(fwhm: float) -> Array:
