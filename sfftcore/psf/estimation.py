@@ -167,22 +167,22 @@ def _not_extrapolated(start: ImagePsf, listed: build.Listed, metadata: Descripti
 
 
 def _updated(start: ImagePsf, psf_prior: Prior, image: Sectioned, catalog: Array) -> ImagePsf:
-    """The `start` with the modes that the image's sources show, and with its stars' stacked residuals."""
+    """The `start` with the modes that the image's sources show, and a Moffat profile with their residuals too."""
     modes = Modes(start.psfs.mean)
     sources, rows = stars.compact_sources(image, catalog, start.psfs)
     estimate = posterior(sources, modes, psf_prior)
     stamps = modes.applied(start.psfs.stamps, estimate.amounts)
     kept = replace(start.psfs, stamps=stamps).mean.sum()  # A halo takes light off the stamp.
     used = estimate.used
-    if len(used):
+    # A model or a file has its own fine structure, which a few noisy sources would only spoil.
+    if len(used) and not start.source:
         spectra = sources.stamps[used].spectra()
         error = np.sqrt(start.covariance.sum())
         patch = refine.stacked_residuals(
             spectra, estimate.chances[used], modes, estimate.amounts, error
         )
-        middle = Box.around(len(stamps[0]) // 2, len(stamps[0]) // 2, len(patch) // 2)
-        for n in np.flatnonzero(stamps.sum(axis=(1, 2)) > 0.5):  # The others are changes.
-            add_stamp(stamps[n], patch, middle)
+        (moffat,) = stamps
+        add_stamp(moffat, patch, Box.around(len(moffat) // 2, len(moffat) // 2, len(patch) // 2))
     psfs = replace(start.psfs, stamps=stamps)
     result = replace(
         start,
