@@ -78,6 +78,18 @@ def test_the_real_pair_with_no_settings_gives_its_supernova_and_not_its_star(tmp
 
 
 @needs_data
+def test_the_real_pair_is_as_clean_with_the_telescopes_model_as_with_its_listed_psfs(tmp_path):
+    epochs = Table.read(ABELL / "epochs.tsv", format="ascii.tab")
+    del epochs["psf"]
+    for column in "image", "error":
+        epochs[column] = [str(ABELL / name) for name in epochs[column]]
+    epochs.write(tmp_path / "epochs.tsv", format="ascii.tab")
+    folder = abell(tmp_path, epochs="epochs.tsv")
+    rings, cores = abell_leftovers(fits.getdata(folder / "difference.fits", "SNR"))
+    assert rings <= 1.2 and cores <= 2
+
+
+@needs_data
 def test_the_real_pairs_kernel_predicts_the_rings_of_a_galaxy_that_it_has_not_seen(tmp_path):
     galaxy = abell_galaxies()[0]
     folder = abell(tmp_path, mask={"regions": str(abell_region(tmp_path / "out.reg", galaxy))})
