@@ -167,7 +167,7 @@ def _not_extrapolated(start: ImagePsf, listed: build.Listed, metadata: Descripti
 
 
 def _updated(start: ImagePsf, psf_prior: Prior, image: Sectioned, catalog: Array) -> ImagePsf:
-    """The `start` with the modes that the image's sources show, and a Moffat profile with their residuals too."""
+    """The `start` with the modes that the image's sources show. A Moffat profile gets their pixels too."""
     modes = Modes(start.psfs.mean)
     sources, rows = stars.compact_sources(image, catalog, start.psfs)
     estimate = posterior(sources, modes, psf_prior)
